@@ -1,0 +1,1 @@
+"""A block cache like bcache, served through FUSE."""

@@ -1,0 +1,1 @@
+"""The control tree, shaped like bcache's part of sysfs."""

@@ -1,0 +1,1 @@
+"""One narrow device protocol: files, block devices, NBD exports and models."""

@@ -1,0 +1,1 @@
+"""The pool and its images: reads, writes, flushes, writeback and reclaim."""

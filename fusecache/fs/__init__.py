@@ -1,0 +1,1 @@
+"""The mount: pyfuse3 operations, the fast path, mounting and supervising."""

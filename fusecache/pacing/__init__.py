@@ -1,0 +1,1 @@
+"""The writeback rate and the write throttle. No I/O, and no clock of its own."""

@@ -1,0 +1,1 @@
+"""Traces, workloads and runs of the real engine in virtual time."""

@@ -1,0 +1,1 @@
+"""What a cache device holds: superblocks, the log, buckets and their index."""
