@@ -1,5 +1,83 @@
+# Every target installs what it needs first: Debian or Ubuntu packages, then a virtual environment.
+PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -n 2
+export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
 
-.PHONY: build
-build:
-	@$(BIN)/python -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
+BUILD_PACKAGES := gcc libc6-dev pkg-config python3-dev python3-venv \
+	fuse3 libfuse3-dev liburing-dev libxxhash-dev
+DEMO_PACKAGES := e2fsprogs mount libnbd0 nbdkit
+TEST_PACKAGES := $(DEMO_PACKAGES) btrfs-progs fdisk fio git prometheus prometheus-node-exporter \
+	qemu-utils systemd udev xfsprogs
+BENCH_PACKAGES := $(DEMO_PACKAGES) fio libnbd-bin qemu-system-common qemu-utils rclone
+CEPH_PACKAGES := $(DEMO_PACKAGES) ceph-common ceph-mon ceph-osd fio qemu-block-extra qemu-utils
+
+.PHONY: help build demo test lint test-long test-asan test-ceph torture fuzz bench experiments hit-ratio clean
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{ printf "make %-12s %s\n", $$1, $$2 }'
+
+.venv/installed:
+	@.ci/install-packages $(BUILD_PACKAGES)
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"fusecache needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@
+
+build: .venv/installed ## Install into .venv, and compile what has changed
+	@$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
+
+demo: build ## Cache a slow disk in a scratch folder, and show the difference
+	@.ci/install-packages $(DEMO_PACKAGES)
+	@$(BIN)/python -m examples.demo
+
+test: build ## Run the tests
+	@.ci/install-packages $(TEST_PACKAGES)
+	$(PYTEST) $(ARGS)
+
+lint: build ## Check style, types and the direction of imports
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict
+	$(BIN)/lint-imports
+
+test-long: build ## Run the tests that are too slow for `make test`
+	@.ci/install-packages $(TEST_PACKAGES)
+	$(PYTEST) -m long --ignore tests/remote/test_ceph.py $(ARGS)
+
+# The instrumented build is made in a copy, so that it never stands in for the ordinary one. Python's own
+# allocator would hide overruns of small objects, and Python frees too little at exit for leaks to be told.
+test-asan: build ## Run the engine's tests under AddressSanitizer
+	rm -rf build/asan && mkdir -p build/asan
+	tar -c --exclude '*.so' --exclude __pycache__ pyproject.toml README.md fusecache cli tests examples \
+		| tar -x -C build/asan
+	cd build/asan && CFLAGS='-fsanitize=address -fno-omit-frame-pointer' LDFLAGS=-fsanitize=address \
+		python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
+	cd build/asan && PYTHONPATH=$$PWD PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD=$$(gcc -print-file-name=libasan.so) python -m pytest --capture=sys --timeout 900 \
+		$(or $(ARGS),tests/store tests/engine tests/policy tests/devices tests/fuzz)
+
+test-ceph: build ## Cache an RBD image of a one-node Ceph on loopback
+	@.ci/install-packages $(CEPH_PACKAGES)
+	$(BIN)/python -m pytest -m long tests/remote/test_ceph.py $(ARGS)
+
+torture: build ## Cut the power 100,000 times in the crash simulator
+	$(BIN)/python -m tests.crash.torture $(ARGS)
+
+fuzz: build ## Feed damaged metadata to the format's reader
+	$(BIN)/python -m tests.fuzz.run $(ARGS)
+
+bench: build ## Measure fusecache beside other FUSE caches
+	@.ci/install-packages $(BENCH_PACKAGES)
+	$(BIN)/python -m examples.bench $(ARGS)
+
+experiments: build ## Run the control experiments and draw their plots
+	$(BIN)/python -m examples.experiments $(ARGS)
+
+hit-ratio: build ## Compare the replacement policies on block traces
+	$(BIN)/python -m examples.hit_ratio $(ARGS)
+
+clean: ## Remove all that was built, .venv included
+	rm -rf .venv build dist *.egg-info .*_cache .hypothesis
+	find fusecache -name '*.so' -delete
