@@ -1,0 +1,11 @@
+from fusecache.devices.core import Device
+
+class NullDevice(Device):
+    reads: int
+    writes: int
+    flushes: int
+    zeroes: int
+    read_bytes: int
+    written_bytes: int
+    zeroed_bytes: int
+    def __init__(self, size_bytes: int, *, name: str = "null") -> None: ...
