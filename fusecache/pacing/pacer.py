@@ -1,0 +1,35 @@
+"""Turns a rate into the time of the next write."""
+
+MAX_CREDIT_SECONDS = 2.0
+SLACK_SECONDS = 0.001
+
+
+class Pacer:
+    """Spaces writes so that their bytes add up to the rate.
+
+    The debt of the last write is kept in bytes, so a new rate applies to it at once. A writer that falls
+    behind may catch up by two seconds' worth, and no more.
+    """
+
+    def __init__(self, now: float, bytes_per_second: float) -> None:
+        self.bytes_per_second = bytes_per_second
+        self._due = now
+
+    def delay(self, now: float) -> float:
+        """Seconds until the next write is due; negative when it is late."""
+        return max(self._due - now, -MAX_CREDIT_SECONDS)
+
+    def keeping_up(self, now: float) -> bool:
+        return self.delay(now) > -SLACK_SECONDS
+
+    def spend(self, now: float, nbytes: int) -> None:
+        self._due = now + self.delay(now) + nbytes / self.bytes_per_second
+
+    def set_rate(self, now: float, bytes_per_second: float) -> None:
+        if self._due > now:
+            self._due = now + (self._due - now) * self.bytes_per_second / bytes_per_second
+        self.bytes_per_second = bytes_per_second
+
+    def restart(self, now: float) -> None:
+        """Forgets debt and credit, after a time in which the pace did not apply."""
+        self._due = now
