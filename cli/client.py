@@ -1,0 +1,133 @@
+"""The one way in which commands reach a running mount: by reading and writing its control files."""
+
+import errno
+import json
+import os
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from fusecache.errors import FusecacheError
+from fusecache.text import printable, quoted, shell_word
+from fusecache_cli.progress import Report
+
+Json = dict[str, Any]
+
+_LONGEST_POLL_SECONDS = 0.2
+
+
+class Client:
+    """A running mount. Files are named by their path below MNT/control, such as `data/cache_mode`."""
+
+    def __init__(self, mountpoint: str | os.PathLike[str]) -> None:
+        self.mountpoint = os.path.abspath(mountpoint)
+        try:
+            os.stat(self._path("register_dev"))
+        except OSError as error:
+            raise self._unreachable(error) from None
+
+    def read(self, file: str) -> str:
+        """The file's text, without its last newline."""
+        try:
+            with open(self._path(file), "rb") as stream:
+                return os.fsdecode(stream.read()).removesuffix("\n")
+        except OSError as error:
+            raise self._unreachable(error) from None
+
+    def write(self, file: str, value: str) -> None:
+        """Write a value; a refusal is raised with the mount's reason."""
+        try:
+            descriptor = os.open(self._path(file), os.O_WRONLY)
+        except OSError as error:
+            raise self._unreachable(error) from None
+        try:
+            os.write(descriptor, os.fsencode(value) + b"\n")
+        except OSError as error:
+            raise self._refusal(file, value, error) from None
+        finally:
+            os.close(descriptor)
+
+    def status(self) -> Json:
+        """What `fusecache status --json` prints."""
+        status: Json = json.loads(self.read("status"))
+        return status
+
+    def device(self, name: str) -> Json:
+        """A backing device's entry in the status."""
+        return self._named(name, self.status()["devices"], "backing device")
+
+    def member(self, name: str) -> Json:
+        """A backing device's or a cache device's entry in the status."""
+        status = self.status()
+        return self._named(name, status["devices"] + status["caches"], "device")
+
+    def start(self, file: str, words: Iterable[str] = ()) -> str:
+        """Start long work. Returns the tag by which `wait` tells it from other people's."""
+        tag = os.urandom(8).hex()
+        self.write(file, " ".join([*words, f"tag={tag}"]))
+        return tag
+
+    def wait(self, tag: str, report: Report, timeout: float | None = None) -> list[Json]:
+        """The jobs that `start` began, once all have ended, or as they stand when the time is up."""
+        deadline = None if timeout is None else time.monotonic() + timeout
+        pause = 0.005
+        while True:
+            jobs = [job for job in self._records("jobs") if job["tag"] == tag]
+            if not jobs:
+                raise FusecacheError(
+                    "the server was restarted meanwhile; run the command again", errno.EAGAIN
+                )
+            report(sum(job["done_bytes"] for job in jobs), sum(job["total_bytes"] for job in jobs) or None)
+            if all(job["state"] != "running" for job in jobs):
+                return jobs
+            if deadline is not None and time.monotonic() >= deadline:
+                return jobs
+            time.sleep(pause)
+            pause = min(pause * 1.5, _LONGEST_POLL_SECONDS)
+
+    def _path(self, file: str) -> str:
+        return os.path.join(self.mountpoint, "control", file)
+
+    def _records(self, file: str) -> list[Json]:
+        records: list[Json] = json.loads(self.read(file))
+        return records
+
+    def _named(self, name: str, entries: list[Json], kind: str) -> Json:
+        for entry in entries:
+            if entry["name"] == name:
+                return entry
+        names = [printable(entry["name"]) for entry in entries]
+        known = ", ".join(names[:8] + ["..."] * (len(names) > 8)) or "none"
+        raise FusecacheError(
+            f"{printable(self.mountpoint)} has no {kind} named {quoted(name)}; it has {known}", errno.ENOENT
+        )
+
+    def _refusal(self, file: str, value: str, error: OSError) -> FusecacheError:
+        """`last_error` may by now be another writer's, so look for the refusal of this very write."""
+        ours = (os.path.basename(file), quoted(value.strip()), error.errno)
+        matches = [
+            refusal
+            for refusal in self._records("refusals")
+            if (os.path.basename(refusal["file"]), refusal["value"], refusal["errno"]) == ours
+        ]
+        # The mount knows us by another number if we are in another PID namespace.
+        matches = [refusal for refusal in matches if refusal["pid"] == os.getpid()] or matches
+        if not matches:
+            return self._unreachable(error)
+        return FusecacheError(matches[-1]["reason"], error.errno or errno.EINVAL)
+
+    def _unreachable(self, error: OSError) -> FusecacheError:
+        where = printable(self.mountpoint)
+        if error.errno in (errno.ENOTCONN, errno.ECONNABORTED):
+            again = f"fusecache mount {shell_word(self.mountpoint)} --cache CACHE"
+            message = f"the server of {where} has ended; bring it back with `{again}`"
+        elif error.errno in (errno.EACCES, errno.EPERM):
+            message = (
+                f"no permission for {where}; run this as the user who mounted it\n"
+                "With `mount --allow-other`, root may also make changes and everybody may read the status."
+            )
+        elif error.errno in (errno.ENOENT, errno.ENOTDIR) and not os.path.exists(self._path("register_dev")):
+            message = f"{where} is not a fusecache mount; `findmnt -t fuse.fusecache` lists those that run"
+        else:
+            message = f"{printable(os.fsdecode(error.filename or where))}: {error.strerror}"
+        return FusecacheError(message, error.errno or errno.EIO)
