@@ -10,12 +10,13 @@ from collections.abc import Sequence
 import click
 
 from fusecache.errors import FusecacheError
+from fusecache.text import printable, printable_lines, redacted
 
 # Each command is `command` in the module of its name, which is imported only when it is needed.
 SECTIONS = {
     "Set up and take down": ("format", "mount", "loop", "drain", "umount"),
     "Watch": ("status", "top"),
-    "Change a running mount": ("register", "unregister", "detach", "attach", "warm"),
+    "Change a running mount": ("register", "unregister", "detach", "attach", "grow", "warm", "unpin"),
     "Examine and repair": ("inspect", "check", "recover", "verify"),
     "Plan": ("simulate", "advise"),
     "Shell": ("completion",),
@@ -116,7 +117,7 @@ def _explain(error: BaseException) -> None:
         case click.ClickException():
             _complain(error.format_message())
         case OSError(filename=str() | bytes() | os.PathLike() as path):
-            _complain(f"{os.fsdecode(path)}: {error.strerror}")
+            _complain(f"{printable(os.fsdecode(path))}: {error.strerror}")
         case OSError():
             _complain(error.strerror or str(error))
         case MemoryError():
@@ -126,11 +127,16 @@ def _explain(error: BaseException) -> None:
 
 
 def _complain(message: str) -> None:
-    lines = ("".join(c if c.isprintable() else ascii(c)[1:-1] for c in line) for line in message.split("\n"))
-    click.echo("fusecache: " + "\n".join(lines), err=True)
+    click.echo(f"fusecache: {printable_lines(redacted(message))}", err=True)
+
+
+def prepare_process() -> None:
+    # We do no linear algebra, and numpy's BLAS would reserve a thread and tens of MiB for every core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a path need not fit the locale's encoding
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")  # a path need not fit the locale's encoding
+    prepare_process()
     sys.exit(run(sys.argv[1:]))
