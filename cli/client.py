@@ -1,19 +1,25 @@
 """The one way in which commands reach a running mount: by reading and writing its control files."""
 
+import contextlib
 import errno
 import json
+import math
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
+
+import click
 
 from fusecache.errors import FusecacheError
 from fusecache.text import printable, quoted, shell_word
-from fusecache_cli.progress import Report
+from fusecache.units import format_size
+from fusecache_cli.progress import Report, progress
 
 Json = dict[str, Any]
 
 _LONGEST_POLL_SECONDS = 0.2
+_MOST_REASONS = 3
 
 
 class Client:
@@ -49,7 +55,7 @@ class Client:
 
     def status(self) -> Json:
         """What `fusecache status --json` prints."""
-        status: Json = json.loads(self.read("status"))
+        status: Json = json.loads(self.read("pool/status"))
         return status
 
     def device(self, name: str) -> Json:
@@ -61,26 +67,31 @@ class Client:
         status = self.status()
         return self._named(name, status["devices"] + status["caches"], "device")
 
-    def start(self, file: str, words: Iterable[str] = ()) -> str:
-        """Start long work. Returns the tag by which `wait` tells it from other people's."""
-        tag = os.urandom(8).hex()
-        self.write(file, " ".join([*words, f"tag={tag}"]))
-        return tag
+    def run(self, title: str, file: str, words: Sequence[str] = (), timeout: float | None = None) -> None:
+        """Start long work and see it through, with a progress bar. Its notes go to standard error."""
+        tag = os.urandom(8).hex()  # tells our jobs from other people's
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        jobs: list[Json] = []
+        try:
+            with progress(printable(title)) as report:
+                while not jobs:  # a server that takes over knows nothing of its forerunner's jobs
+                    self.write(file, " ".join([*words, f"tag={tag}"]))
+                    jobs = self._wait(tag, report, deadline)
+        except KeyboardInterrupt:
+            with contextlib.suppress(FusecacheError):
+                self.write("pool/cancel", f"tag={tag}")
+            raise
+        for job in jobs:
+            for note in job["notes"]:
+                click.echo(printable(note), err=True)
+        _raise_unless_done(jobs)
 
-    def wait(self, tag: str, report: Report, timeout: float | None = None) -> list[Json]:
-        """The jobs that `start` began, once all have ended, or as they stand when the time is up."""
-        deadline = None if timeout is None else time.monotonic() + timeout
+    def _wait(self, tag: str, report: Report, deadline: float) -> list[Json]:
         pause = 0.005
         while True:
-            jobs = [job for job in self._records("jobs") if job["tag"] == tag]
-            if not jobs:
-                raise FusecacheError(
-                    "the server was restarted meanwhile; run the command again", errno.EAGAIN
-                )
+            jobs = [job for job in self._records("pool/jobs") if job["tag"] == tag]
             report(sum(job["done_bytes"] for job in jobs), sum(job["total_bytes"] for job in jobs) or None)
-            if all(job["state"] != "running" for job in jobs):
-                return jobs
-            if deadline is not None and time.monotonic() >= deadline:
+            if all(job["state"] != "running" for job in jobs) or time.monotonic() >= deadline:
                 return jobs
             time.sleep(pause)
             pause = min(pause * 1.5, _LONGEST_POLL_SECONDS)
@@ -107,7 +118,7 @@ class Client:
         ours = (os.path.basename(file), quoted(value.strip()), error.errno)
         matches = [
             refusal
-            for refusal in self._records("refusals")
+            for refusal in self._records("pool/refusals")
             if (os.path.basename(refusal["file"]), refusal["value"], refusal["errno"]) == ours
         ]
         # The mount knows us by another number if we are in another PID namespace.
@@ -131,3 +142,19 @@ class Client:
         else:
             message = f"{printable(os.fsdecode(error.filename or where))}: {error.strerror}"
         return FusecacheError(message, error.errno or errno.EIO)
+
+
+def _raise_unless_done(jobs: list[Json]) -> None:
+    reasons = [_why_not_done(job) for job in jobs if job["state"] != "done"]
+    if len(reasons) > _MOST_REASONS:
+        reasons[_MOST_REASONS:] = [f"and {len(reasons) - _MOST_REASONS} more; see `fusecache status`"]
+    if reasons:
+        raise FusecacheError("\n".join(reasons), errno.EIO)
+
+
+def _why_not_done(job: Json) -> str:
+    subject = f"the {job['kind']} of {printable(job['device'])}"
+    if job["state"] == "running":
+        left = format_size(job["total_bytes"] - job["done_bytes"])
+        return f"timed out: {subject} has {left} to go, and goes on; run this again to wait for it"
+    return str(job["error"]) or f"{subject} was cancelled"

@@ -1,0 +1,64 @@
+"""The counts behind the `stats_*` directories.
+
+The engine only counts up from the mount's start. `stats_total` is that count less its value at the last
+`clear_stats`, so it has no lag. The other three decay as bcache's do: their names are half-lives.
+"""
+
+from typing import NamedTuple
+
+TICK_SECONDS = 300 / 22  # (31/32)^22 is about one half
+TICKS_PER_DECAY = {"five_minute": 1, "hour": 12, "day": 288}
+PERIODS = ("total", *TICKS_PER_DECAY)
+_FRACTION_BITS = 16
+
+
+class Counts(NamedTuple):
+    """Read requests, but for `bypassed`, which is the bytes of reads and writes."""
+
+    cache_hits: int = 0
+    cache_misses: int = 0
+    cache_bypass_hits: int = 0
+    cache_bypass_misses: int = 0
+    cache_miss_collisions: int = 0
+    bypassed: int = 0
+
+    @property
+    def hit_percent(self) -> int:
+        reads = self.cache_hits + self.cache_misses
+        return 100 * self.cache_hits // reads if reads else 0
+
+    def plus(self, other: "Counts") -> "Counts":
+        return Counts(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+    def minus(self, other: "Counts") -> "Counts":
+        return Counts(*(mine - theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+class History:
+    """The four periods of one source of counts. Each method takes that source's counts as they are now."""
+
+    def __init__(self) -> None:
+        self._at_clear = Counts()
+        self._at_tick = Counts()
+        self._ticks = 0
+        self._decayed = {period: [0] * len(Counts._fields) for period in TICKS_PER_DECAY}
+
+    def over(self, period: str, now: Counts) -> Counts:
+        if period == "total":
+            return now.minus(self._at_clear)
+        decayed = Counts(*(value >> _FRACTION_BITS for value in self._decayed[period]))
+        return decayed.plus(now.minus(self._at_tick))
+
+    def clear(self, now: Counts) -> None:
+        self._at_clear = now
+
+    def tick(self, now: Counts) -> None:
+        """Call every TICK_SECONDS."""
+        fresh, self._at_tick = now.minus(self._at_tick), now
+        self._ticks += 1
+        for period, values in self._decayed.items():
+            kept = 32 if self._ticks % TICKS_PER_DECAY[period] else 31
+            values[:] = (
+                (value + (count << _FRACTION_BITS)) * kept // 32
+                for value, count in zip(values, fresh, strict=True)
+            )
