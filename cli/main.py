@@ -23,6 +23,7 @@ SECTIONS = {
 }
 ALIASES = {"unmount": "umount"}
 FAILED = 1
+BAD_USAGE = 2
 
 
 class LazyGroup(click.Group):
@@ -76,18 +77,18 @@ def fusecache() -> None:
     """
 
 
-def run(args: Sequence[str]) -> int:
+def run(args: Sequence[str], command: click.Command = fusecache) -> int:
     """Runs one command line and returns its exit status."""
     try:
-        status = fusecache.main(list(args), prog_name="fusecache", standalone_mode=False)
+        status = command.main(list(args), prog_name=command.name, standalone_mode=False)
         sys.stdout.flush()
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
-        return error.exit_code
+        return BAD_USAGE
     except click.UsageError as error:
         path = error.ctx.command_path if error.ctx else "fusecache"
         _complain(f"{' '.join(error.format_message().split())}\nSee `{path} --help`.")
-        return error.exit_code
+        return BAD_USAGE
     except SystemExit:
         raise
     except BaseException as error:
