@@ -1,0 +1,20 @@
+from fusecache.devices.queued cimport Transfer
+
+
+cdef class Ring:
+    cdef void* uring
+    cdef readonly int fd              # readable while completions wait; a task of the ring's awaits it in trio
+    cdef readonly unsigned in_flight
+    cdef unsigned corks
+    cdef object backlog
+    cdef object sleep
+
+    cpdef cork(self)
+    cpdef uncork(self)
+    cpdef int reap(self) except -1
+    cdef add(self, Transfer transfer, int fd, bint may_block)
+    cdef bint prepare(self, Transfer transfer, int fd, bint may_block) noexcept
+    cdef send(self)
+
+
+cpdef Ring current_ring()
