@@ -13,13 +13,11 @@ import click
 
 from fusecache.errors import FusecacheError
 from fusecache.text import printable, quoted, shell_word
-from fusecache.units import format_size
 from fusecache_cli.progress import Report, progress
 
 Json = dict[str, Any]
 
 _LONGEST_POLL_SECONDS = 0.2
-_MOST_REASONS = 3
 
 
 class Client:
@@ -67,34 +65,38 @@ class Client:
         status = self.status()
         return self._named(name, status["devices"] + status["caches"], "device")
 
-    def run(self, title: str, file: str, words: Sequence[str] = (), timeout: float | None = None) -> None:
-        """Start long work and see it through, with a progress bar. Its notes go to standard error."""
-        tag = os.urandom(8).hex()  # tells our jobs from other people's
+    def run(self, title: str, file: str, words: Sequence[str] = (), timeout: float | None = None) -> Json:
+        """Start long work and see it through, with a progress bar. Its notes go to standard error.
+
+        Returns the job's record, in which `state` is still `running` if the time was up.
+        """
+        tag = os.urandom(8).hex()  # tells our job from other people's
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
-        jobs: list[Json] = []
+        job = None
         try:
             with progress(printable(title)) as report:
-                while not jobs:  # a server that takes over knows nothing of its forerunner's jobs
+                while job is None:  # a server that takes over knows nothing of its forerunner's jobs
                     self.write(file, " ".join([*words, f"tag={tag}"]))
-                    jobs = self._wait(tag, report, deadline)
+                    job = self._wait(tag, report, deadline)
         except KeyboardInterrupt:
             with contextlib.suppress(FusecacheError):
                 self.write("pool/cancel", f"tag={tag}")
             raise
-        for job in jobs:
-            for note in job["notes"]:
-                click.echo(printable(note), err=True)
-        _raise_unless_done(jobs)
+        for note in job["notes"]:
+            click.echo(printable(note), err=True)
+        if job["state"] in ("failed", "cancelled"):
+            raise FusecacheError(job["error"] or f"the {job['kind']} was cancelled", errno.EIO)
+        return job
 
-    def _wait(self, tag: str, report: Report, deadline: float) -> list[Json]:
+    def _wait(self, tag: str, report: Report, deadline: float) -> Json | None:
         pause = 0.005
-        while True:
-            jobs = [job for job in self._records("pool/jobs") if job["tag"] == tag]
-            report(sum(job["done_bytes"] for job in jobs), sum(job["total_bytes"] for job in jobs) or None)
-            if all(job["state"] != "running" for job in jobs) or time.monotonic() >= deadline:
-                return jobs
+        while job := next((job for job in self._records("pool/jobs") if job["tag"] == tag), None):
+            report(job["done_bytes"], job["total_bytes"] or None)
+            if job["state"] != "running" or time.monotonic() >= deadline:
+                break
             time.sleep(pause)
             pause = min(pause * 1.5, _LONGEST_POLL_SECONDS)
+        return job
 
     def _path(self, file: str) -> str:
         return os.path.join(self.mountpoint, "control", file)
@@ -142,19 +144,3 @@ class Client:
         else:
             message = f"{printable(os.fsdecode(error.filename or where))}: {error.strerror}"
         return FusecacheError(message, error.errno or errno.EIO)
-
-
-def _raise_unless_done(jobs: list[Json]) -> None:
-    reasons = [_why_not_done(job) for job in jobs if job["state"] != "done"]
-    if len(reasons) > _MOST_REASONS:
-        reasons[_MOST_REASONS:] = [f"and {len(reasons) - _MOST_REASONS} more; see `fusecache status`"]
-    if reasons:
-        raise FusecacheError("\n".join(reasons), errno.EIO)
-
-
-def _why_not_done(job: Json) -> str:
-    subject = f"the {job['kind']} of {printable(job['device'])}"
-    if job["state"] == "running":
-        left = format_size(job["total_bytes"] - job["done_bytes"])
-        return f"timed out: {subject} has {left} to go, and goes on; run this again to wait for it"
-    return str(job["error"]) or f"{subject} was cancelled"

@@ -1,0 +1,32 @@
+"""`fusecache grow`."""
+
+import click
+
+from fusecache.text import printable
+from fusecache.units import format_size
+from fusecache_cli.client import Client
+from fusecache_cli.live import mnt_argument, name_argument
+
+
+@click.command("grow")
+@mnt_argument
+@name_argument
+def command(mnt: str, name: str) -> None:
+    """Grow an image to its backing device's new size.
+
+    Enlarge the backing device first. All that is cached stays cached. Afterwards,
+    `losetup --set-capacity` tells a loop device of the new size.
+
+    \b
+    Example:
+      truncate --size +10G /hdd/disk.img
+      fusecache grow /mnt/fc data
+    """
+    client = Client(mnt)
+    before = client.device(name)["size_bytes"]
+    client.write(f"{name}/grow", "1")
+    after = client.device(name)["size_bytes"]
+    if after == before:
+        click.echo(f"{printable(name)} already has its backing device's size, {format_size(after)}")
+    else:
+        click.echo(f"{printable(name)} grew by {format_size(after - before)} to {format_size(after)}")

@@ -1,0 +1,170 @@
+"""A mount's status as text for people, for `status` and `top`."""
+
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+
+import click
+
+from fusecache.text import counted, printable
+from fusecache.units import format_duration, format_size
+from fusecache_cli.client import Json
+
+_LABEL_WIDTH = 9
+_MOST_NAMES = 3
+_MOST_PROBLEMS = 8
+
+
+def summary(status: Json, width: int) -> list[str]:
+    """The answers: is it healthy, what is dirty, is the cache helping, is anything slowing writers."""
+    devices = status["devices"]
+    problems = status["problems"]
+    verdict = click.style(
+        counted(len(problems), "problem") if problems else "healthy",
+        "red" if problems else "green",
+        bold=True,
+    )
+    uptime = f", up {format_duration(round(status['uptime_seconds']))}"
+    room = width - len(click.unstyle(verdict)) - len(uptime) - 2
+    answers = [("Problem", problem) for problem in problems[:_MOST_PROBLEMS]]
+    if len(problems) > _MOST_PROBLEMS:
+        answers.append(("", f"and {len(problems) - _MOST_PROBLEMS} more, which --json lists"))
+    answers += [("Cache", _cache(status)), ("Reads", _reads(devices)), ("Dirty", _dirty(devices))]
+    answers += [("Writers", _writers(status))]
+    answers += [("Pinned", _pinned(devices))] if status["pool"]["pinned_bytes"] else []
+    answers += [("Running", _job(job)) for job in status["jobs"][:_MOST_PROBLEMS]]
+    head = f"{_fit(printable(status['mountpoint']), room, keep_end=True).rstrip()}: {verdict}{uptime}"
+    return [head, "", *(line for label, text in answers for line in _paragraph(label, text, width))]
+
+
+def _paragraph(label: str, text: str, width: int) -> list[str]:
+    return textwrap.wrap(
+        printable(text.replace("\n", " ")),
+        width,
+        initial_indent=label.ljust(_LABEL_WIDTH),
+        subsequent_indent=" " * _LABEL_WIDTH,
+        break_on_hyphens=False,
+    )
+
+
+def _cache(status: Json) -> str:
+    pool = status["pool"]
+    if not status["caches"]:
+        return "none; add one with `fusecache register MNT --cache CACHE`"
+    return (
+        f"{format_size(pool['used_bytes'])} of {format_size(pool['capacity_bytes'])} used, "
+        f"{pool['available_percent']}% available, policy {pool['policy']}"
+    )
+
+
+def _reads(devices: list[Json]) -> str:
+    hit, miss, bypass = (sum(each[f"{key}_bytes"] for each in devices) for key in ("hit", "miss", "bypass"))
+    total = hit + miss + bypass
+    if not total:
+        return "none yet"
+    return (
+        f"{percent(hit, total)} of {format_size(total)} came from the cache; "
+        f"{percent(miss, total)} missed, {percent(bypass, total)} bypassed it"
+    )
+
+
+def _dirty(devices: list[Json]) -> str:
+    dirty = [each for each in devices if each["dirty_bytes"]]
+    if not dirty:
+        return "nothing; the backing devices hold all data"
+    text = format_size(sum(each["dirty_bytes"] for each in dirty))
+    stuck = [each for each in dirty if each["writeback"]["state"] == "failing"]
+    paused = [each for each in dirty if each["writeback"]["state"] == "paused"]
+    if stuck:
+        return f"{text}; writeback is failing on {_names(stuck)}, so it stays in the cache"
+    if paused:
+        return f"{text}; writeback is paused on {_names(paused)}; `fusecache drain` still works"
+    estimates = [each["writeback"]["drain_seconds"] for each in dirty]
+    takes = "" if None in estimates else f"about {format_duration(max(1, *estimates))}"
+    waits = [each["writeback"]["full_speed_in_seconds"] for each in dirty]
+    if all(wait == 0 for wait in waits):
+        return f"{text}, draining at full speed" + (f"; clean in {takes}" if takes else "")
+    pace = format_size(sum(each["writeback"]["rate_bytes"] for each in dirty))
+    when = (
+        "on `fusecache drain`"
+        if None in waits
+        else f"after {format_duration(max(1, *waits))} more without requests"
+    )
+    return f"{text}, draining at {pace}/s; at full speed {when}" + (f", which takes {takes}" if takes else "")
+
+
+def _writers(status: Json) -> str:
+    devices = status["devices"]
+    slowed = [each for each in devices if each["throttle"]["active"]]
+    if slowed:
+        worst = min((each["throttle"] for each in slowed), key=lambda throttle: throttle["ratio"])
+        return (
+            f"throttled on {_names(slowed)}, as the cache is filling with dirty data: "
+            f"ratio {worst['ratio']:.2f}, the disk drains {format_size(worst['bandwidth_bytes'])}/s, "
+            f"{format_duration(worst['paused_seconds'])} paused so far"
+        )
+    if status["pool"]["at_cutoff"] and any(each["mode"] == "writeback" for each in devices):
+        return (
+            "at the backing devices' speed, as the cache is full of dirty data; `fusecache drain` makes room"
+        )
+    paused = sum(each["throttle"]["paused_seconds"] for each in devices)
+    return "not throttled" + (f" now; {format_duration(paused)} paused so far" if paused else "")
+
+
+def _pinned(devices: list[Json]) -> str:
+    pinning = [each for each in devices if each["pinned_bytes"]]
+    return f"{format_size(sum(each['pinned_bytes'] for each in pinning))} of {_names(pinning)}"
+
+
+def _job(job: Json) -> str:
+    total = job["total_bytes"]
+    done = f", {percent(job['done_bytes'], total)} of {format_size(total)}" if total else ""
+    return f"{job['kind']} of {job['device']}{done}"
+
+
+def _names(devices: list[Json]) -> str:
+    more = len(devices) - _MOST_NAMES
+    return ", ".join(each["name"] for each in devices[:_MOST_NAMES]) + (
+        f" and {more} more" if more > 0 else ""
+    )
+
+
+def percent(part: float, whole: float) -> str:
+    """Never 0% for something, nor 100% for less than all."""
+    if not whole:
+        return "-"
+    share = round(100 * part / whole)
+    return "<1%" if part and not share else ">99%" if part < whole and share == 100 else f"{share}%"
+
+
+def table(
+    header: Sequence[str], rows: Sequence[Sequence[str]], width: int, right: Sequence[str]
+) -> list[str]:
+    """Columns that fit the width. The first and the last give way; the last keeps its end, as suits a path."""
+    cells = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(_columns, column)) for column in zip(*cells, strict=True)]
+    for index, least in ((0, 20), (-1, 14), (0, 8)):
+        excess = sum(widths) + 2 * (len(widths) - 1) - width
+        widths[index] -= max(0, min(excess, widths[index] - least))
+    lines = [
+        "  ".join(
+            cell.rjust(room) if title in right else _fit(cell, room, keep_end=title == header[-1])
+            for title, cell, room in zip(header, row, widths, strict=True)
+        ).rstrip()
+        for row in cells
+    ]
+    return [click.style(lines[0], bold=True), *lines[1:]]
+
+
+def _columns(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
+
+
+def _fit(text: str, width: int, *, keep_end: bool) -> str:
+    if _columns(text) > width:
+        while text and _columns(text) > width - 3:
+            text = text[1:] if keep_end else text[:-1]
+        text = f"...{text}" if keep_end else f"{text}..."
+    return text + " " * (width - _columns(text))
