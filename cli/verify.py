@@ -112,10 +112,12 @@ def _range_within(span: tuple[int, int | None], target: Target, other: Target | 
                 f"{other.size_bytes:,}; give --range to compare a part"
             )
         length = target.size_bytes - start
+    if not target.size_bytes:
+        raise FusecacheError(f"{printable(target.path)} is empty, so there is nothing to test")
     for each in filter(None, (target, other)):
         if length <= 0 or start + length > each.size_bytes:
             raise FusecacheError(
-                f"{printable(each.path)} has {each.size_bytes:,} bytes; the range to test is empty or beyond them"
+                f"{printable(each.path)} has {each.size_bytes:,} bytes; give a --range that lies within them"
             )
     return start, length
 
@@ -146,10 +148,8 @@ def _as_text(verifier: Verifier) -> str:
     lines += [f"{format_range(f.offset, f.length)} {printable(f.reason)}" for f in faults[:FAULTS_SHOWN]]
     if len(faults) > FAULTS_SHOWN:
         lines.append(f"and {len(faults) - FAULTS_SHOWN:,} more; --json lists them")
-    lines.append(
-        f"{verifier.blocks_chosen:,} of {counted(verifier.blocks, 'block')} of {format_size(verifier.block_bytes)}"
-        f" tested, {len(faults):,} bad (seed {verifier.seed})"
-    )
+    blocks = f"{counted(verifier.blocks, 'block')} of {format_size(verifier.block_bytes)}"
+    lines.append(f"{verifier.blocks_chosen:,} of {blocks} tested, {len(faults):,} bad (seed {verifier.seed})")
     return "\n".join(lines)
 
 
