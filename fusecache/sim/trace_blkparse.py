@@ -15,7 +15,7 @@ from fusecache.text import quoted
 from fusecache.units import SECTOR_BYTES
 
 DEVICE, TIME, ACTION, FLAGS, SECTOR, PLUS, COUNT = 0, 3, 5, 6, 7, 8, 9
-EVENT = re.compile(r"\s*\d+,\d+\s+\d+\s+\d+\s+\d+\.\d+\s+\d+\s+[A-Za-z]{1,2}\s")
+EVENT = re.compile(r"\s*\d+,\d+\s+\d+\s+\d")
 # Queued is what the application asked for, before any merge or split. Then issued, inserted, got, completed.
 QUEUED, ISSUED, INSERTED, GOT, COMPLETED, REQUEUED, OTHER = range(7)
 ACTIONS = {"Q": QUEUED, "D": ISSUED, "I": INSERTED, "G": GOT, "C": COMPLETED, "R": REQUEUED}

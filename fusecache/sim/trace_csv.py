@@ -67,10 +67,16 @@ def refuse_header(text: str, line: int) -> None:
 
 
 def refuse_row(text: str, line: int) -> None:
-    """Asks for a header, if this line looks like a request."""
+    """Stops at a line that looks like a request, although nothing has said what its columns are."""
     for separator in SEPARATORS[:-1]:
         names = [_name(cell) for cell in _cells(text, separator)]
-        if any(name in OPS for name in names) and sum(map(str.isdigit, names)) >= 2:
+        numbers = sum(map(str.isdigit, names))
+        if numbers >= 4 and len(names) == len(MSR_COLUMNS):
+            form = "TIME,HOST,DISK,Read|Write,OFFSET,SIZE,LATENCY"
+            raise TraceError(
+                f"{quoted(text)} has no header above it, and is not MSR Cambridge's {form}", line
+            )
+        if numbers >= 2 and any(name in OPS for name in names):
             raise TraceError(f"no header above this row names its columns; add one, such as {HEADER}", line)
 
 
@@ -157,5 +163,5 @@ def _disks(rows: Rows, columns: dict[str, int], assembler: Assembler) -> Integer
     numbers = np.empty(len(first_rows), np.int64)
     for place in first_rows.argsort():
         row = first_rows[place]
-        numbers[place] = assembler.disk_number(f"{host[row]}\0{disk[row]}")
+        numbers[place] = assembler.disk_number(f"{host[row]}\0{disk[row]}".casefold())
     return numbers[places]

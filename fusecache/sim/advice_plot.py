@@ -1,0 +1,33 @@
+"""The picture that `advise --plot` draws."""
+
+from fusecache.errors import FusecacheError
+from fusecache.sim.advice import Advice
+from fusecache.units import format_size
+
+
+def plot_advice(advice: Advice, path: str) -> None:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise FusecacheError("a plot needs matplotlib; `pip install matplotlib` installs it") from None
+
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    axes = figure.subplots()
+    if table := advice.table():
+        sizes = sorted({size for size, _ in advice.curve.points + table if size >= table[0].cache_bytes})
+        axes.plot(sizes, [100 * advice.curve.hit_ratio(size) for size in sizes], label="LRU, starting empty")
+        for size, name, mark in (
+            (advice.size_bytes, "worth buying", "o"),
+            (advice.capacity_bytes, "present", "s"),
+        ):
+            if size:
+                axes.plot(
+                    size, 100 * advice.curve.hit_ratio(size), mark, label=f"{name}: {format_size(size)}"
+                )
+        axes.set_xscale("log", base=2)
+        axes.xaxis.set_major_formatter(lambda size, _: format_size(size))
+        axes.legend()
+    axes.set(xlabel="Cache size", ylabel="Hit ratio (%)", ylim=(0, 100))
+    axes.set_title(advice.sentence(), wrap=True, fontsize="medium")
+    axes.grid(alpha=0.3)
+    figure.savefig(path, format="png", dpi=120)
