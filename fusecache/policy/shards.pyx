@@ -17,7 +17,7 @@ cdef extern from *:
     int __builtin_popcountll(unsigned long long)
 
 # Recording costs as much as dozens of checks, so a server never records more than this share of the blocks.
-LIVE_RATE = 1 / 32
+LIVE_RATE = 1.0 / 32
 
 
 cdef inline int bin_of(double distance) noexcept:
