@@ -1,5 +1,6 @@
 """mount.fusecache, which mount(8) runs for a line of /etc/fstab. It only translates for `fusecache mount`."""
 
+import os
 import re
 import sys
 
@@ -9,6 +10,7 @@ from fusecache.errors import FusecacheError
 from fusecache.text import quoted, redacted, shell_word
 from fusecache.values import parse_assignments
 from fusecache_cli import main as cli
+from fusecache_cli.client import Client
 
 # The exit statuses that mount(8) defines.
 BAD_INVOCATION = 1
@@ -64,6 +66,15 @@ def _translate(option: str, sloppy: bool) -> list[str]:
     return [f"--set={option}"]
 
 
+def _is_serving(mountpoint: str, cache: str) -> bool:
+    """`mount -a` cannot tell from the mount table that this line is done, and asks again."""
+    try:
+        paths = [each["path"] for each in Client(mountpoint).status()["caches"]]
+    except FusecacheError:
+        return False
+    return cache == "none" or os.path.realpath(cache) in map(os.path.realpath, paths)
+
+
 @click.command("mount.fusecache", context_settings={"help_option_names": ["-h", "--help"]})
 @click.argument("source", metavar="CACHE")
 @click.argument("mountpoint", metavar="MNT")
@@ -88,7 +99,7 @@ def command(
     arguments = mount_arguments(source, mountpoint, ",".join(options), sloppy)
     if verbose:
         click.echo(" ".join(["fusecache", *(shell_word(redacted(word)) for word in arguments)]))
-    status = 0 if fake else cli.run(arguments)
+    status = 0 if fake or _is_serving(mountpoint, source) else cli.run(arguments)
     return {0: 0, cli.BAD_USAGE: BAD_INVOCATION}.get(status, MOUNT_FAILURE)
 
 
