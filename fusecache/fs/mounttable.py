@@ -1,0 +1,120 @@
+"""The kernel's table of mounts, and what is stacked on one of ours. Nothing here touches that mount."""
+
+import errno
+import os
+import re
+import stat
+from pathlib import Path
+from typing import NamedTuple
+
+from fusecache.devices.probing import attribute
+from fusecache.errors import FusecacheError
+from fusecache.text import printable
+
+FILESYSTEM_TYPE = "fuse.fusecache"
+MAX_LINKS = 40
+
+
+class Mount(NamedTuple):
+    path: str
+    device: int
+    kind: str
+    source: str
+
+
+def mounts() -> list[Mount]:
+    table = []
+    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+        fields = [_unescape(field) for field in line.split(b" ")]
+        major, minor = map(int, fields[2].split(":"))
+        kind, source = fields[fields.index("-", 6) + 1 :][:2]
+        table.append(Mount(fields[4], os.makedev(major, minor), kind, source))
+    return table
+
+
+def _unescape(field: bytes) -> str:
+    return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))
+
+
+def our_mount_at(path: str) -> Mount | None:
+    """The mount on top at this real path, if it is a fusecache."""
+    here = [mount for mount in mounts() if mount.path == path]
+    return here[-1] if here and here[-1].kind == FILESYSTEM_TYPE else None
+
+
+def lies_in(path: str, directory: str) -> bool:
+    return (path + "/").startswith(directory.rstrip("/") + "/")
+
+
+def block_device_of(mount: Mount) -> int:
+    """btrfs has a device number of its own, so its disk is known only by name."""
+    if mount.kind == "btrfs" and os.path.exists(mount.source):
+        return os.stat(mount.source).st_rdev
+    return mount.device
+
+
+def disks_under(device: int) -> list[Path]:
+    """The sysfs folders of a block device and of all that it is a partition or a volume of."""
+    folders = [Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}").resolve()]
+    for folder in folders:
+        if (folder / "partition").exists():
+            folders.append(folder.parent)
+        folders += [each.resolve() for each in folder.glob("slaves/*")]
+    return folders
+
+
+class Dependents:
+    """All that needs the server of a mount in order to answer, and that this server must never open."""
+
+    def __init__(self, mountpoint: str) -> None:
+        self._mountpoint = mountpoint
+        ours, table = our_mount_at(mountpoint), mounts()
+        self._roots = {mountpoint} | {mount.path for mount in table if ours and mount.device == ours.device}
+        while more := {
+            mount.path
+            for mount in table
+            if mount.path not in self._roots and self._has_device(block_device_of(mount))
+        }:
+            self._roots |= more
+
+    def refuse(self, path: str) -> None:
+        real = self._resolve(path)
+        if real is not None and not self._is_our_block_device(real):
+            return
+        where = (
+            "lies inside" if lies_in(path, self._mountpoint) else "leads, by a link or a loop device, inside"
+        )
+        raise FusecacheError(
+            f"{printable(path)} {where} the mount at {printable(self._mountpoint)}, "
+            "whose server would wait for itself; use a path outside it",
+            errno.EINVAL,
+        )
+
+    def _has_device(self, device: int) -> bool:
+        files = [attribute(folder, "loop/backing_file") for folder in disks_under(device)]
+        return any(self._has_file(file) for file in files if file)
+
+    def _has_file(self, real: str) -> bool:
+        return any(lies_in(real, root) for root in self._roots) or self._is_our_block_device(real)
+
+    def _is_our_block_device(self, real: str) -> bool:
+        try:
+            status = os.stat(real)
+        except OSError:
+            return False
+        return stat.S_ISBLK(status.st_mode) and self._has_device(status.st_rdev)
+
+    def _resolve(self, path: str) -> str | None:
+        """Like realpath, but gives up before the first step into a dependent filesystem."""
+        here, ahead, links = "/", os.path.join(os.getcwd(), path).split("/"), 0
+        while ahead:
+            step = os.path.normpath(os.path.join(here, ahead.pop(0)))
+            if step in self._roots:
+                return None
+            if links < MAX_LINKS and os.path.islink(step):
+                target, links = os.readlink(step), links + 1
+                here = "/" if target.startswith("/") else here
+                ahead[:0] = target.split("/")
+            else:
+                here = step
+        return here

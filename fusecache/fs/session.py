@@ -1,0 +1,66 @@
+"""What outlives a server: the user's request, the supervisor's descriptors, and a little shared memory."""
+
+import mmap
+import os
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fusecache.fs.protocol import Abilities
+from fusecache.tunables import Value
+
+MAX_IMAGES = 256
+SERVER_NAME = b"fusecache-serve"  # in ps and top
+
+
+@dataclass(frozen=True)
+class Options:
+    """The command line of `mount`. Paths are absolute, and the mount point is a real path."""
+
+    mountpoint: str
+    caches: list[str]
+    backings: list[tuple[str | None, str]] = field(default_factory=list)
+    device_settings: dict[str, Value] = field(default_factory=dict)
+    pool_settings: dict[str, Value] = field(default_factory=dict)
+    without: list[str] = field(default_factory=list)
+    trust: list[str] = field(default_factory=list)
+    discard_dirty: bool = False
+    allow_other: bool = False
+    fast_path: bool = True
+
+
+class Lock(NamedTuple):
+    """Keeps a device ours between two servers. `location` is as it was given, `shown` as the pool has it."""
+
+    location: str
+    shown: str
+    fd: int
+
+
+class Ledger:
+    """Counters that give inodes and file handles the same meaning in every server of a mount."""
+
+    def __init__(self) -> None:
+        words = memoryview(mmap.mmap(-1, 8 * (2 * MAX_IMAGES + 1))).cast("q")
+        self.opens = words[:MAX_IMAGES]  # by image number
+        self.removals = words[MAX_IMAGES:-1]  # how many images had this number before
+        self._handles = words[-1:]
+
+    def next_handle(self) -> int:
+        self._handles[0] += 1
+        return self._handles[0]
+
+
+@dataclass
+class Session:
+    """The supervisor keeps this current, and each server starts with a copy of it, made by fork."""
+
+    options: Options
+    fuse_fd: int | None  # None once the mount has ended; a server then only saves what the last one left
+    abilities: Abilities
+    caches: list[str]
+    is_takeover: bool = False
+    locks: dict[str, Lock] = field(default_factory=dict)
+    handover_fd: int = field(default_factory=lambda: os.memfd_create("fusecache-handover"))
+    ledger: Ledger = field(default_factory=Ledger)
+    mounted_ns: int = field(default_factory=time.time_ns)
