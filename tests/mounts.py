@@ -2,7 +2,7 @@
 
     def test_something(scratch):
         mount = scratch.start("--mode", "writeback")  # a new cache, and a backing file named `data`
-        mount.image().write_bytes(...)
+        write_at(mount.image(), 0, b"text")
 
 Afterwards everything under the scratch folder is unmounted, detached and deleted. Before that, every cache
 that was mounted must pass `fusecache check`, and the log may hold no warning but those expected.
@@ -75,6 +75,22 @@ def wait_until(condition, what="the condition", seconds=60):
     return value
 
 
+def write_at(path, offset, data, sync=True):
+    """Writes in place: an image cannot be truncated, as Path.write_bytes would."""
+    with open(path, "r+b") as file:
+        file.seek(offset)
+        file.write(data)
+        file.flush()
+        if sync:
+            os.fsync(file.fileno())
+
+
+def read_at(path, offset, length):
+    with open(path, "rb") as file:
+        file.seek(offset)
+        return file.read(length)
+
+
 def is_running(pid):
     """A process whose first thread is a zombie holds its files until the others have ended too."""
     try:
@@ -118,9 +134,7 @@ class Mount:
 
     def loop(self, name="data"):
         require_root()
-        node = self.run("loop", name).stdout.strip()
-        self.scratch.loops.append(node)
-        return node
+        return self.scratch.adopt_loop(self.run("loop", name).stdout.strip())
 
     def log(self):
         return default_log_path(self.scratch.state, str(self.path)).read_text()
@@ -153,7 +167,7 @@ class Mount:
 class Scratch:
     def __init__(self, path, state, seconds):
         self.path, self.state = Path(path), Path(state)
-        self.loops, self._processes, self._pools, self._expected = [], [], {}, []
+        self._loops, self._processes, self._pools, self._expected = {}, [], {}, []
         self._checks = True
         # No signal interrupts a request that a server has read; only the server's end does.
         self._watchdog = threading.Timer(seconds, self._kill_mounts)
@@ -201,8 +215,12 @@ class Scratch:
 
     def losetup(self, file, *options):
         require_root()
-        self.loops.append(run("losetup", "--find", "--show", *options, file).stdout.strip())
-        return self.loops[-1]
+        return self.adopt_loop(run("losetup", "--find", "--show", *options, file).stdout.strip())
+
+    def adopt_loop(self, node):
+        """Has a loop device detached at the end, even if its path no longer shows that it is ours."""
+        self._loops[node] = _attachment(node)
+        return node
 
     def expect_warning(self, *patterns):
         """Allows warnings and errors in the log that match one of these regular expressions."""
@@ -263,9 +281,8 @@ class Scratch:
         return ended
 
     def _detach_loops(self):
-        """A number that we were given may by now be another test's, so go by what is under it."""
         ours = {loop.node for loop in loops_over(str(self.path))}
-        for node in ours | {node for node in self.loops if _is_orphan(node)}:
+        for node in ours | {node for node, then in self._loops.items() if _attachment(node) == then}:
             run("losetup", "--detach", node, status=None)
 
     def _end_mounts(self):
@@ -292,8 +309,6 @@ class Scratch:
         return pids
 
 
-def _is_orphan(node):
-    """Over an image whose mount is gone, which leaves it a path of one name."""
-    with contextlib.suppress(OSError):
-        return (Loop(node, "").folder / "loop/backing_file").read_text().count("/") == 1
-    return False
+def _attachment(node):
+    """Changes when a loop device is detached, after which its number may be another test's."""
+    return (Loop(node, "").folder / "diskseq").read_text()

@@ -93,8 +93,8 @@ def _obstacles(mountpoint: str) -> list[str]:
 def _busy(mountpoint: str, found: list[str]) -> FusecacheError:
     named = ", ".join(found[:MAX_USERS_NAMED] + ["..."] * (len(found) > MAX_USERS_NAMED))
     return FusecacheError(
-        f"{printable(mountpoint)} is in use by {named or 'a process or a mount that is hidden from this user'}\n"
-        "Stop such processes, unmount such filesystems, detach loop devices with `losetup -d`, and try again.",
+        f"{printable(mountpoint)} is in use by {named or 'something that is hidden from this user'}\n"
+        "Stop the processes, unmount the filesystems, detach other loop devices (`losetup -d`), and retry.",
         errno.EBUSY,
     )
 
