@@ -2,31 +2,58 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n 2
-export PATH := $(CURDIR)/$(BIN):$(PATH):/usr/sbin:/sbin
+COPY_SOURCES := tar -c --exclude '*.so' --exclude __pycache__ \
+	pyproject.toml README.md fusecache cli tests examples docs | tar -x -C
+export PATH := $(PATH):/usr/sbin:/sbin
+
+# Where `make install` puts the program's own environment, and the links to its two commands.
+PREFIX ?= /opt/fusecache
+BINDIR ?= /usr/local/bin
+SBINDIR ?= /sbin
 
 BUILD_PACKAGES := gcc libc6-dev pkg-config python3-dev python3-venv \
 	fuse3 libfuse3-dev liburing-dev libxxhash-dev
 DEMO_PACKAGES := e2fsprogs mount libnbd0 nbdkit
-TEST_PACKAGES := $(DEMO_PACKAGES) btrfs-progs fdisk fio git prometheus prometheus-node-exporter \
-	qemu-utils systemd udev xfsprogs
+TEST_PACKAGES := $(DEMO_PACKAGES) btrfs-progs fdisk fio git libnbd-bin openssl \
+	prometheus prometheus-node-exporter qemu-utils systemd udev xfsprogs
 BENCH_PACKAGES := $(DEMO_PACKAGES) fio libnbd-bin qemu-system-common qemu-utils rclone
 CEPH_PACKAGES := $(DEMO_PACKAGES) ceph-common ceph-mon ceph-osd fio qemu-block-extra qemu-utils
 
-.PHONY: help build demo test lint test-long test-asan test-ceph torture fuzz bench experiments hit-ratio clean
+# The tests and the examples call the commands by name.
+demo test test-long test-ceph bench experiments: export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: help toolchain build install uninstall demo test lint test-long test-asan test-ceph torture fuzz \
+	bench experiments hit-ratio clean
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/\1|\2/p' Makefile | awk -F'|' '{ printf "make %-12s %s\n", $$1, $$2 }'
 
-.venv/installed:
+toolchain:
 	@.ci/install-packages $(BUILD_PACKAGES)
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"fusecache needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
+
+.venv/installed: | toolchain
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@
 
 build: .venv/installed ## Install into .venv, and compile what has changed
 	@$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
+
+# pip builds in the source tree, so it gets a copy: root's files here would get in the way of `make build`.
+install: toolchain ## Install the commands for every user (as root)
+	@.ci/install-packages libnbd0
+	$(PYTHON) -m venv '$(PREFIX)'
+	copy=$$(mktemp -d) && trap 'rm -rf "$$copy"' EXIT && $(COPY_SOURCES) "$$copy" && \
+		'$(PREFIX)/bin/pip' install --quiet --disable-pip-version-check "$$copy[plot]"
+	ln -sf '$(PREFIX)/bin/fusecache' '$(BINDIR)/'
+	ln -sf '$(PREFIX)/bin/mount.fusecache' '$(SBINDIR)/'
+
+uninstall: ## Remove what `make install` made
+	rm -f '$(BINDIR)/fusecache' '$(SBINDIR)/mount.fusecache'
+	if [ -e '$(PREFIX)/pyvenv.cfg' ]; then '$(PREFIX)/bin/pip' uninstall --quiet --yes fusecache; fi
+	@echo "$(PREFIX) still holds the libraries that fusecache used. Remove it if nothing else lives there."
 
 demo: build ## Cache a slow disk in a scratch folder, and show the difference
 	@.ci/install-packages $(DEMO_PACKAGES)
@@ -50,13 +77,12 @@ test-long: build ## Run the tests that are too slow for `make test`
 # allocator would hide overruns of small objects, and Python frees too little at exit for leaks to be told.
 test-asan: build ## Run the engine's tests under AddressSanitizer
 	rm -rf build/asan && mkdir -p build/asan
-	tar -c --exclude '*.so' --exclude __pycache__ pyproject.toml README.md fusecache cli tests examples \
-		| tar -x -C build/asan
+	$(COPY_SOURCES) build/asan
 	cd build/asan && CFLAGS='-fsanitize=address -fno-omit-frame-pointer' LDFLAGS=-fsanitize=address \
-		python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
+		../../$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
 	cd build/asan && PYTHONPATH=$$PWD PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
-		LD_PRELOAD=$$(gcc -print-file-name=libasan.so) python -m pytest --capture=sys --timeout 900 \
-		$(or $(ARGS),tests/store tests/engine tests/policy tests/devices tests/fuzz)
+		LD_PRELOAD=$$(gcc -print-file-name=libasan.so) ../../$(BIN)/python -m pytest --capture=sys \
+		--timeout 900 $(or $(ARGS),tests/store tests/engine tests/policy tests/devices tests/fuzz)
 
 test-ceph: build ## Cache an RBD image of a one-node Ceph on loopback
 	@.ci/install-packages $(CEPH_PACKAGES)

@@ -70,9 +70,13 @@ def demonstrate(cleanup: ExitStack) -> None:
     run("fusecache", "check", "cache.bin")
 
 
+def can_attach_loops() -> bool:
+    return os.geteuid() == 0 and os.path.exists("/dev/loop-control")
+
+
 def put_filesystem_on_image(cleanup: ExitStack) -> str:
     """Returns the file to read and write."""
-    if os.geteuid() != 0 or not os.path.exists("/dev/loop-control"):
+    if not can_attach_loops():
         heading("A loop device needs root, so this run uses the image file itself, without ext4")
         return "fc/data"
     heading("ext4 on a loop device, with one file that is not cached yet")
@@ -138,7 +142,7 @@ def show_dirty(seconds: float, now: int, most: int) -> None:
 
 
 def dirty_bytes() -> int:
-    return json.loads(Path("fc/control/status").read_text())["pool"]["dirty_bytes"]
+    return json.loads(Path("fc/control/pool/status").read_text())["pool"]["dirty_bytes"]
 
 
 @contextmanager

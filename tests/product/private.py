@@ -6,7 +6,9 @@ import subprocess
 PREAMBLE = r"""
 set -eu
 awk '$3 ~ /^fuse\./ || ($1 ~ /^\/dev\/loop/ && $2 ~ /^(\/var)?\/tmp\//) { print $2 }' /proc/self/mounts |
-    tac | while read -r path; do umount --lazy --internal-only --no-canonicalize "$(printf %b "$path")" || :; done
+    tac | while read -r path; do
+        umount --lazy --internal-only --no-canonicalize "$(printf %b "$path")" || :
+    done
 """
 
 
