@@ -26,7 +26,7 @@ class _Step(Io):
 
 
 class Aligner:
-    """A write to part of a block is a *patch*: read, change, write. Nothing else may write there meanwhile."""
+    """A write to part of a block is a *patch*: read, change, write. Nothing may write there meanwhile."""
 
     def __init__(self, device: "QueuedDevice") -> None:
         self.device = device

@@ -35,9 +35,9 @@ def in_use(location: str, user: str) -> FusecacheError:
     )
 
 
-def succeeds(attempt: Callable[[], object], seconds: float = PATIENCE_SECONDS) -> bool:
+def succeeds(attempt: Callable[[], object], seconds: float | None = None) -> bool:
     """Tries until the attempt no longer finds something busy, or the time is up."""
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + (PATIENCE_SECONDS if seconds is None else seconds)
     while True:
         try:
             attempt()
@@ -51,9 +51,13 @@ def succeeds(attempt: Callable[[], object], seconds: float = PATIENCE_SECONDS) -
 
 
 def lock_key(key: str, location: str, owner: Descriptors) -> int:
-    with socket.socket(socket.AF_UNIX) as holder:
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as holder:
         if not succeeds(lambda: holder.bind("\0" + _label_name(key))):
             raise in_use(location, labelled_user(key) or "another fusecache")
+        holder.connect(holder.getsockname())  # so that nobody else can send to it
+        with contextlib.suppress(BlockingIOError):
+            while True:
+                holder.recv(1, socket.MSG_DONTWAIT)
         return owner.keep(holder.detach())
 
 

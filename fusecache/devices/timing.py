@@ -61,7 +61,7 @@ class Disk:
 
     def _seek_seconds(self, offset: int, size_bytes: int) -> float:
         gap = offset - self._head
-        travel = math.sqrt(abs(gap) / size_bytes) / self.MEAN_ROOT_OF_DISTANCE
+        travel = math.sqrt(min(abs(gap) / size_bytes, 1)) / self.MEAN_ROOT_OF_DISTANCE
         seek = (self.FIXED_SHARE + (1 - self.FIXED_SHARE) * travel) / self.iops
         return min(seek, gap / self.bytes_per_second) if gap >= 0 else seek
 

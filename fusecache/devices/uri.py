@@ -13,7 +13,8 @@ PATH_PARAMETERS = ("socket", "tls-certificates", "tls-psk-file")
 
 _SCHEME = re.compile(r"[a-z][a-z0-9+.-]*://", re.IGNORECASE)
 _REST = re.compile(
-    r"(?:(?P<user>[^?]*)@)?(?P<host>[^/?]*)(?:/(?P<export>[^?]*))?(?:\?(?P<query>.*))?", re.DOTALL
+    r"(?:(?P<user>[^/?]*|[^/?:\[]*:(?![0-9]*/)[^?]*)@)?(?P<host>[^/?]*)(?:/(?P<export>[^?]*))?(?:\?(?P<query>.*))?",
+    re.DOTALL,
 )
 _HOST = re.compile(r"(\[[^\]]+\]|[^:\[\]]*)(?::([0-9]{0,10}))?")
 
@@ -73,6 +74,12 @@ class NbdUri:
     def identity(self) -> str:
         """The same with and without TLS, and for any user."""
         return self.shown.replace("nbds", "nbd", 1) if self.scheme.startswith("nbds") else self.shown
+
+    def without_secrets(self, message: str) -> str:
+        secrets = [value for name, value in self.parameters.items() if name != "socket"]
+        for secret in filter(None, [*secrets, self.user]):
+            message = re.sub(rf"(?<!\w){re.escape(secret)}(?!\w)", "...", message)
+        return message
 
     def _compose(self, user: str, parameters: dict[str, str]) -> str:
         authority = "" if self.is_unix else f"{self.host or 'localhost'}:{int(self.port)}"

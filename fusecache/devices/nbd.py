@@ -1,0 +1,264 @@
+"""An NBD export as a device: many requests in flight on one connection, made again when it breaks."""
+
+import errno
+import logging
+from dataclasses import dataclass
+from functools import partial
+
+import trio
+
+from fusecache.devices import libnbd
+from fusecache.devices.blocking import in_thread
+from fusecache.devices.core import Op
+from fusecache.devices.libnbd import READING, WRITING, Connection
+from fusecache.devices.nbd_lock import ExportLock
+from fusecache.devices.queued import QueuedDevice, Transfer
+from fusecache.devices.uri import NbdUri
+from fusecache.errors import FusecacheError
+
+HANDSHAKE_SECONDS = 10.0
+OUTAGE_GRACE_SECONDS = 5.0  # for this long after a break transfers wait; from then on they fail at once
+FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.05, 2.0
+LONGEST_ZERO = 1 << 30  # a command's length has 32 bits
+REPLIES_PER_TURN = 32
+
+log = logging.getLogger("fusecache")
+
+
+async def open_nbd(
+    location: str, nursery: trio.Nursery, *, read_only: bool, user: str, lock_fd: int | None
+) -> "NbdDevice":
+    uri = NbdUri(location)
+    await in_thread(libnbd.library)
+    lock = await in_thread(partial(ExportLock, uri, user, lock_fd))
+    try:
+        await lock.outwait_last_connection()
+        connection = await in_thread(partial(Connection, uri, HANDSHAKE_SECONDS))
+    except BaseException as error:
+        lock.descriptors.close()
+        if not isinstance(error, OSError):
+            raise
+        message = f"cannot connect to {uri.shown}: {error.strerror}; check the server and the URI"
+        raise FusecacheError(message, error.errno or errno.EIO) from None
+    device = NbdDevice(uri, lock, connection, read_only)
+    nursery.start_soon(device.run)
+    return device
+
+
+@dataclass
+class _Progress:
+    done_bytes: int = 0
+    breaks: int = 0
+    covers: int = 0  # for a flush: the writes completed when it began
+
+
+class NbdDevice(QueuedDevice):
+    def __init__(self, uri: NbdUri, lock: ExportLock, connection: Connection, read_only: bool) -> None:
+        self.uri, self.location, self.identity = uri, uri.shown, uri.identity
+        self.export = export = connection.export
+        self.size_bytes, self.alignment = export.size_bytes, export.block_bytes
+        self.sector_bytes = export.block_bytes if 512 <= export.block_bytes <= 4096 else 512
+        self.read_only = read_only or export.read_only
+        self.zeroes_cheaply = export.can_zero and export.can_trim
+        self._lock, self.lock_fd = lock, lock.fd
+        self._connection: Connection | None = None
+        self._active: dict[Transfer, _Progress] = {}
+        self._writes = self._flushed_writes = 0
+        self._patient = True
+        self._running, self._session = trio.CancelScope(), trio.CancelScope()
+        self._needs_attention, self._reconnected, self._ended = trio.Event(), trio.Event(), trio.Event()
+        self._adopt(connection)
+        if not (export.can_flush or export.can_fua or self.read_only):
+            log.warning("%s cannot flush: writes are only as safe as its server makes them", self.location)
+
+    def start(self, transfer: Transfer) -> None:
+        if self._connection is None and not self._patient:
+            return transfer.finish(errno.EIO)
+        self._active[transfer] = _Progress(covers=self._writes)
+        return self._send(transfer)
+
+    async def measure(self) -> int:
+        """A server tells the size only in a handshake, so this takes a second connection where it may."""
+        if self._connection is None:
+            raise OSError(errno.ENOTCONN, "not connected")
+        size_bytes = self.export.size_bytes
+        if self.export.can_multi_conn:
+            second = await in_thread(partial(Connection, self.uri, HANDSHAKE_SECONDS))
+            second.close()
+            size_bytes = second.export.size_bytes
+        if size_bytes > self.export.size_bytes:
+            await self.flush()
+            self._session.cancel()
+            with trio.move_on_after(HANDSHAKE_SECONDS):
+                await self._reconnected.wait()
+        self.size_bytes = min(size_bytes, self.export.size_bytes)
+        return self.size_bytes
+
+    async def aclose(self) -> None:
+        await self.stop_transfers()
+        self._running.cancel()
+        with trio.CancelScope(shield=True):
+            await self._ended.wait()
+
+    async def run(self) -> None:
+        try:
+            with self._running:
+                while True:
+                    await self._serve()
+                    await self._reconnect()
+        finally:
+            self._shut_down()
+
+    # Transfers
+
+    def _send(self, transfer: Transfer) -> None:
+        """Sends the transfer's next piece, or leaves it for the next connection."""
+        connection, export, progress = self._connection, self.export, self._active[transfer]
+        if connection is None:
+            return
+        offset, left = transfer.offset + progress.done_bytes, transfer.length - progress.done_bytes
+        length = min(left, LONGEST_ZERO if transfer.op == Op.ZERO else export.payload_bytes)
+        flags = libnbd.FLAG_FUA if export.can_fua and not export.can_flush else 0
+        then = partial(self._on_reply, transfer, length)
+        if transfer.op == Op.FLUSH and export.can_flush:
+            connection.send("flush", (), 0, then)
+        elif transfer.op == Op.ZERO and export.can_zero:
+            flags |= libnbd.FLAG_FAST_ZERO if export.can_fast_zero and self.zeroes_cheaply else 0
+            connection.send("zero", (length, offset), flags, then)
+        elif transfer.op in (Op.FLUSH, Op.ZERO):
+            self._finish(transfer, 0 if transfer.op == Op.FLUSH else errno.EOPNOTSUPP)
+        else:
+            data = libnbd.ffi.from_buffer(transfer.view()[progress.done_bytes :])
+            command, flags = ("pread", 0) if transfer.op == Op.READ else ("pwrite", flags)
+            connection.send(command, (data, length, offset), flags, then)
+        if connection is self._connection and (connection.has_results or connection.wants(WRITING)):
+            self._needs_attention.set()
+
+    def _on_reply(self, transfer: Transfer, length: int, error: int) -> None:
+        if error == errno.ESHUTDOWN or (error and self._connection and self._connection.is_broken):
+            return self._session.cancel()
+        if error == errno.EOPNOTSUPP and transfer.op == Op.ZERO and self.zeroes_cheaply:
+            self.zeroes_cheaply = False
+            return self._send(transfer)
+        progress = self._active[transfer]
+        progress.done_bytes += length
+        if not error and progress.done_bytes < transfer.length:
+            return self._send(transfer)
+        if not error and transfer.op == Op.FLUSH:
+            self._flushed_writes = max(self._flushed_writes, progress.covers)
+        elif not error and transfer.op != Op.READ and self.export.can_flush:
+            self._writes += 1
+        return self._finish(transfer, error)
+
+    def _finish(self, transfer: Transfer, error: int) -> None:
+        del self._active[transfer]
+        transfer.finish(error)
+
+    def _fail(self, transfers: list[Transfer]) -> None:
+        for transfer in transfers:
+            self._finish(transfer, errno.EIO)
+
+    # The connection
+
+    def _adopt(self, connection: Connection) -> None:
+        self._lock.remember(connection.socket)
+        self._connection, self.export = connection, connection.export
+        self._session, self._patient = trio.CancelScope(), True
+        self._reconnected.set()
+        self._reconnected = trio.Event()
+        for transfer in list(self._active):
+            self._send(transfer)
+
+    async def _serve(self) -> None:
+        assert self._connection is not None
+        with self._session:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._receive, self._connection)
+                await self._transmit(self._connection)
+
+    async def _receive(self, connection: Connection) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(connection.socket)
+            for _ in range(REPLIES_PER_TURN):
+                # libnbd, told of data that is not there, sends nothing more until some arrives.
+                if not connection.is_readable():
+                    break
+                self._drive(connection, READING)
+
+    async def _transmit(self, connection: Connection) -> None:
+        while True:
+            await self._needs_attention.wait()
+            if not connection.has_results:
+                await trio.lowlevel.wait_writable(connection.socket)
+            self._needs_attention = trio.Event()
+            self._drive(connection, WRITING)
+
+    def _drive(self, connection: Connection, direction: int) -> None:
+        connection.notify(direction)
+        connection.deliver()
+        if connection.is_broken:
+            self._session.cancel()
+        elif connection.wants(WRITING):
+            self._needs_attention.set()
+
+    def _disconnect(self) -> None:
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            connection.close()
+        is_loss = self._writes > self._flushed_writes
+        self._flushed_writes = self._writes
+        self.losses += is_loss
+        # Transfers start over, since the server may have lost their first pieces. A flush must not vouch for
+        # lost writes, and a request that kills the server is not sent a third time.
+        for progress in self._active.values():
+            progress.done_bytes = 0
+            progress.breaks += 1
+        self._fail([t for t, its in self._active.items() if its.breaks > 1 or (is_loss and t.op == Op.FLUSH)])
+
+    async def _reconnect(self) -> None:
+        log.warning("%s: connection lost", self.location)
+        self._disconnect()
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._lose_patience)
+            connection = await self._connect_with_back_off()
+            nursery.cancel_scope.cancel()
+        log.info("%s: connected again", self.location)
+        self._adopt(connection)
+
+    async def _lose_patience(self) -> None:
+        await trio.sleep(OUTAGE_GRACE_SECONDS)
+        self._patient = False
+        self._fail(list(self._active))
+
+    async def _connect_with_back_off(self) -> Connection:
+        pause, last_reason = FIRST_RETRY_SECONDS, None
+        while True:
+            await trio.sleep(pause)
+            try:
+                await self._lock.outwait_last_connection()
+                return self._checked(await in_thread(partial(Connection, self.uri, HANDSHAKE_SECONDS)))
+            except OSError as error:
+                if error.strerror != last_reason:
+                    log.warning("%s: cannot reconnect: %s", self.location, error.strerror)
+                pause, last_reason = min(2 * pause, LONGEST_RETRY_SECONDS), error.strerror
+
+    def _checked(self, connection: Connection) -> Connection:
+        export = connection.export
+        if export.size_bytes < self.size_bytes:
+            reason = f"the export has shrunk from {self.size_bytes} to {export.size_bytes} bytes"
+        elif export.block_bytes > self.alignment:
+            reason = f"its block size has grown from {self.alignment} to {export.block_bytes} bytes"
+        elif export.read_only and not self.read_only:
+            reason = "the export has become read-only"
+        else:
+            return connection
+        connection.close()
+        raise OSError(errno.EINVAL, reason)
+
+    def _shut_down(self) -> None:
+        self._patient, self.lock_fd = False, -1
+        self._disconnect()
+        self._fail(list(self._active))
+        self._lock.forget()
+        self._lock.descriptors.close()
+        self._ended.set()
