@@ -20,8 +20,23 @@ class Bandwidth:
         kept = math.exp(-busy_seconds / MEMORY_SECONDS)
         self._bytes = self._bytes * kept + nbytes
         self._seconds = self._seconds * kept + busy_seconds
-        self.measured = True
+        self.measured = self.measured or nbytes > 0
 
     @property
     def bytes_per_second(self) -> float:
         return self._bytes / self._seconds
+
+
+class Recent:
+    """Bytes a second over the last few seconds, busy or not."""
+
+    def __init__(self) -> None:
+        self._bytes = 0.0
+        self._then = -math.inf
+
+    def add(self, now: float, nbytes: int) -> None:
+        self._bytes = self.bytes_per_second(now) * MEMORY_SECONDS + nbytes
+        self._then = now
+
+    def bytes_per_second(self, now: float) -> float:
+        return self._bytes * math.exp((self._then - now) / MEMORY_SECONDS) / MEMORY_SECONDS

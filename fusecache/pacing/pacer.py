@@ -30,6 +30,6 @@ class Pacer:
             self._due = now + (self._due - now) * self.bytes_per_second / bytes_per_second
         self.bytes_per_second = bytes_per_second
 
-    def restart(self, now: float) -> None:
-        """Forgets debt and credit, after a time in which the pace did not apply."""
-        self._due = now
+    def forget_credit(self, now: float) -> None:
+        """Time with nothing to write, or without a pace, earns nothing."""
+        self._due = max(self._due, now)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from fusecache.tunables import DeviceSettings
 
-SECTOR_BYTES = 512
 MAX_RATE = 2**31 - 1
 LOW_BAND, MID_BAND, HIGH_BAND = 50, 57, 64  # percent in use above which each gain applies
 FRAGMENTED = 3  # room held, as a multiple of the dirty data in it

@@ -7,6 +7,8 @@ from typing import Generic, TypeVar
 
 Ticket = TypeVar("Ticket")
 ROUNDING_BYTES = 0.5
+# Timers are good to a millisecond or so. What a late one leaves unused is kept, for so long.
+CREDIT_SECONDS = 0.005
 
 
 class FairShare(Generic[Ticket]):
@@ -19,6 +21,7 @@ class FairShare(Generic[Ticket]):
     def __init__(self) -> None:
         self.bytes_per_second = 0.0
         self._earned = 0.0  # by a write that had been waiting all along
+        self._credit = 0.0
         self._then = 0.0
         self._order = itertools.count()
         self._waiting: list[tuple[float, int, Ticket]] = []
@@ -27,9 +30,9 @@ class FairShare(Generic[Ticket]):
         return len(self._waiting)
 
     def advance(self, now: float) -> list[Ticket]:
-        """The writes that may go by now. Call it before a write joins and before the rate changes."""
-        budget = (now - self._then) * self.bytes_per_second
-        self._then = now
+        """The writes that may go by now. Call it before the rate changes, and around a `join`."""
+        budget = self._credit + (now - self._then) * self.bytes_per_second
+        self._then, self._credit = now, 0.0
         released = []
         while self._waiting:
             goal = self._waiting[0][0]
@@ -40,11 +43,18 @@ class FairShare(Generic[Ticket]):
             budget -= cost
             self._earned = goal
             released.append(heapq.heappop(self._waiting)[2])
-        self._earned = 0.0
+        self._earned, self._credit = 0.0, min(budget, CREDIT_SECONDS * self.bytes_per_second)
         return released
 
     def join(self, ticket: Ticket, nbytes: int) -> None:
         heapq.heappush(self._waiting, (self._earned + nbytes, next(self._order), ticket))
+
+    def first(self) -> Ticket | None:
+        return self._waiting[0][2] if self._waiting else None
+
+    def owed(self, ticket: Ticket) -> float:
+        """The bytes that a waiting write has yet to earn."""
+        return next(goal for goal, _, each in self._waiting if each is ticket) - self._earned
 
     def leave(self, ticket: Ticket) -> None:
         self._waiting = [entry for entry in self._waiting if entry[2] is not ticket]
