@@ -12,7 +12,7 @@ class BuildEveryPyx(build_ext):  # type: ignore[misc]
     def finalize_options(self) -> None:
         modules = cythonize("fusecache/**/*.pyx", build_dir="build/c", compiler_directives=DIRECTIVES)
         for module in modules:
-            module.extra_compile_args += ["-O2", "-g1"]
+            module.extra_compile_args += ["-O2", "-g1", "-Wno-sign-compare"]
             module._needs_stub = False
         self.distribution.ext_modules = modules
         super().finalize_options()

@@ -3,14 +3,17 @@
 Its control file, its range, `--set`, its persistence and its row in the manual all come from here.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
+
+from fusecache.errors import FusecacheError
 
 Value = int | str
 Kind = Literal["number", "size", "rate", "switch", "choice", "text"]
 
 MODES = ("writethrough", "writeback", "writearound", "none")
-POLICIES = ("lru", "fifo", "random", "smq", "s3fifo")
+POLICIES = ("lru", "fifo", "random", "smq", "adaptive")
 U32 = 2**32 - 1
 
 
@@ -82,7 +85,7 @@ class PoolSettings:
     """The tunables of the pool."""
 
     label: str = _declare("text", "", "A note of your own", high=31)
-    cache_replacement_policy: str = _declare("choice", "s3fifo", "What to evict", choices=POLICIES)
+    cache_replacement_policy: str = _declare("choice", "adaptive", "What to evict", choices=POLICIES)
     cache_priority_initial: int = _declare("number", 32768, "lru: priority of a new bucket", high=65535)
     cache_priority_seek: int = _declare("number", 2048, "lru: priority that a hit adds once", high=65535)
     cache_priority_hit: int = _declare(
@@ -107,3 +110,16 @@ def tunables_of(settings: type[DeviceSettings] | type[PoolSettings]) -> dict[str
 
 DEVICE_TUNABLES = tunables_of(DeviceSettings)
 POOL_TUNABLES = tunables_of(PoolSettings)
+
+
+def check_value(tunables: Mapping[str, Tunable], name: str, value: Value) -> None:
+    if name not in tunables or not tunables[name].allows(value):
+        raise FusecacheError(f"{name} cannot be set to {value!r}")
+
+
+def apply_known(settings: DeviceSettings | PoolSettings, values: Mapping[str, Value]) -> None:
+    """Takes remembered values. Those that only a later release understands are passed over."""
+    tunables = DEVICE_TUNABLES if isinstance(settings, DeviceSettings) else POOL_TUNABLES
+    for name, value in values.items():
+        if name in tunables and tunables[name].allows(value):
+            setattr(settings, name, value)

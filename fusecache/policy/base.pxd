@@ -34,6 +34,7 @@ cdef class Occupancy:
     cdef readonly unsigned bucket_shift  # slot >> bucket_shift is its bucket
     cdef readonly uint32_t bucket_count
     cdef readonly uint32_t data_buckets  # those that are neither ABSENT nor RESERVED
+    cdef public uint64_t backing_blocks  # the size of all attached backing devices
     cdef uint64_t* words                 # by slot
     cdef uint8_t* heat                   # by slot: the policy's own byte, saved with checkpoints
     cdef uint8_t* state                  # by bucket, as are the rest
@@ -55,6 +56,7 @@ cdef class Policy:
     cdef void removed(self, uint32_t slot, bint evicted) noexcept
     cdef void opened(self, uint32_t bucket, int lane) noexcept
     cdef void closed(self, uint32_t bucket) noexcept
+    cdef void cleaned(self, uint32_t bucket) noexcept
     cdef void freed(self, uint32_t bucket) noexcept
     cpdef int64_t victim(self)
     cdef int keep(self, uint32_t slot) noexcept

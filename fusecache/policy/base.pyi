@@ -18,6 +18,7 @@ class Occupancy:
     bucket_shift: int
     bucket_count: int
     data_buckets: int
+    backing_blocks: int
 
 class Policy:
     def __init__(self, pool: Occupancy, settings: PoolSettings) -> None: ...

@@ -52,6 +52,9 @@ cdef class Policy:
     cdef void closed(self, uint32_t bucket) noexcept:
         """The bucket is full, or reclaim has put it back because it could not be emptied."""
 
+    cdef void cleaned(self, uint32_t bucket) noexcept:
+        """A CLOSED bucket has lost its last dirty or pinned block."""
+
     cdef void freed(self, uint32_t bucket) noexcept:
         """The bucket is empty. It need not have been a victim: its blocks may all have been rewritten."""
 

@@ -1,0 +1,16 @@
+from libc.stdint cimport uint64_t
+
+from fusecache.devices.core cimport Device, Io
+
+
+cdef class Guard(Device):
+    cdef readonly Device inner
+    cdef dict under_way
+    cdef uint64_t seconds, answered_at, past_losses
+    cdef readonly bint abandoned
+    cdef readonly int overdue, reads_under_way, last_error, errors_in_a_row
+    cdef readonly uint64_t writes_ended
+    cdef public uint64_t errors, read_bytes, written_bytes
+
+    cdef void account(self, Io io, int error) noexcept
+    cdef give_up(self, int error)

@@ -1,0 +1,18 @@
+from fusecache.devices.core import Device
+
+class Guard(Device):
+    inner: Device | None
+    abandoned: bool
+    overdue: int
+    reads_under_way: int
+    last_error: int
+    errors_in_a_row: int
+    writes_ended: int
+    errors: int
+    read_bytes: int
+    written_bytes: int
+    def __init__(self, inner: Device | None = None) -> None: ...
+    def connect(self, inner: Device) -> None: ...
+    def all_losses(self) -> int: ...
+    def tick(self, timeout_seconds: int) -> None: ...
+    def abandon(self) -> None: ...

@@ -1,0 +1,34 @@
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fusecache.devices.guard import Guard
+from fusecache.policy.base import Occupancy, Policy
+
+class Buckets(Occupancy):
+    policy: Policy
+    bucket_state: NDArray[np.uint8]
+    bucket_live: NDArray[np.uint16]
+    bucket_dirty: NDArray[np.uint16]
+    bucket_pinned: NDArray[np.uint16]
+    bucket_busy: NDArray[np.uint32]
+    bucket_generation: NDArray[np.uint32]
+    bucket_opened_at: NDArray[np.uint64]
+    bucket_cache: NDArray[np.uint8]
+    bucket_fenced: NDArray[np.uint8]
+    free_buckets: int
+    retired: list[int]
+    buckets_opened: int
+    spare_buckets: int  # free buckets that only reclaim's own copies may use
+    low_buckets: int  # `on_low` is called when fewer are free
+    on_low: Callable[[], None]
+    @property
+    def bucket_blocks(self) -> int: ...
+    def extend(self, count: int) -> None: ...
+    def map_cache(self, number: int, device: Guard, first: int, count: int, data_offset: int) -> None: ...
+    def restock(self, present: NDArray[np.bool_], fenced: NDArray[np.bool_]) -> None: ...
+    def close_lanes(self) -> int: ...
+    def begin_emptying(self, bucket: int) -> bool: ...
+    def end_emptying(self, bucket: int) -> None: ...
+    def release(self, buckets: list[int]) -> None: ...

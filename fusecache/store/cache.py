@@ -1,0 +1,83 @@
+"""A cache device in use, and the copies of the log that lie on it."""
+
+from dataclasses import dataclass
+
+from fusecache.devices.core import AwaitedIo, Buffer, Device, Op
+from fusecache.devices.guard import Guard
+from fusecache.store.geometry import BLOCK_BYTES, SUPERBLOCK_OFFSETS, data_offset
+from fusecache.store.superblock import Label, Member, Ring, Superblock
+
+
+class Cache:
+    def __init__(self, member: Member, device: Device | None, label: Label | None = None) -> None:
+        self.member = member
+        self.device = Guard(device)
+        self.failure: str | None = None  # once set, nothing more is written to it until the next start
+        self.leaving = False
+        self.damaged_superblocks = label.damaged_copies if label and member.adopts is None else 0
+        self.write_order = label.write_order if label and member.adopts is None else SUPERBLOCK_OFFSETS
+        self.flushed_writes = -1  # an earlier server may have left unflushed writes
+        self.metadata_bytes = 0
+        self.bad_reads = 0
+
+    @property
+    def name(self) -> str:
+        return self.member.name
+
+    @property
+    def location(self) -> str:
+        return self.device.location or self.member.path
+
+    @property
+    def present(self) -> bool:
+        return self.device.inner is not None
+
+    @property
+    def working(self) -> bool:
+        return self.device.inner is not None and self.failure is None
+
+    @property
+    def buckets(self) -> slice:
+        return slice(self.member.first_bucket, self.member.first_bucket + self.member.buckets)
+
+    @property
+    def state(self) -> str:
+        if not self.working:
+            return "failed" if self.present else "lost"
+        return "leaving" if self.leaving else "joining" if self.member.state == "joining" else "active"
+
+
+@dataclass(frozen=True)
+class LogCopy:
+    cache: Cache
+    offset: int
+    pages: int
+
+    @classmethod
+    def of(cls, ring: Ring, superblock: Superblock, caches: dict[int, Cache]) -> "LogCopy":
+        size = superblock.bucket_bytes
+        offset = data_offset(size) + ring.first_bucket * size
+        return cls(caches[ring.member], offset, ring.buckets * superblock.bucket_blocks)
+
+    def begin(self, op: Op, number: int, pages: Buffer, first: int, count: int) -> list[AwaitedIo]:
+        """Starts to move `count` pages, numbered from `number` on, at position `first` of a buffer."""
+        transfers = []
+        while count:
+            place = number % self.pages
+            run = min(count, self.pages - place)
+            offset, length = self.offset + place * BLOCK_BYTES, run * BLOCK_BYTES
+            transfers.append(self.cache.device.begin(op, offset, length, pages, first * BLOCK_BYTES))
+            if op == Op.WRITE:
+                self.cache.metadata_bytes += length
+            number, first, count = number + run, first + run, count - run
+        return transfers
+
+
+async def first_error(transfers: list[AwaitedIo]) -> int:
+    """Waits for all of them, and returns the errno of the first that failed, or 0."""
+    error = 0
+    for transfer in transfers:
+        if not transfer.waiter.woken:
+            await transfer.waiter.wait()
+        error = error or transfer.error
+    return error

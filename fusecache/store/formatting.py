@@ -1,0 +1,114 @@
+"""Makes cache devices. Only superblocks are written: a new seed makes all older pages of a log void."""
+
+import errno
+import secrets
+from collections.abc import Iterable, Sequence
+from uuid import UUID, uuid4
+
+from msgspec.structs import replace
+
+from fusecache.devices.core import Device
+from fusecache.errors import FusecacheError
+from fusecache.store import geometry
+from fusecache.store.geometry import DEFAULT_BUCKET_BYTES, SUPERBLOCK_OFFSETS
+from fusecache.store.superblock import (
+    Label,
+    Member,
+    NewerFormatError,
+    Ring,
+    Superblock,
+    first_epochs,
+    read_label,
+    remembered,
+    token_of,
+    write_superblock,
+)
+
+
+def place_rings(
+    members: Iterable[Member], slots: int, bucket_bytes: int, current: Sequence[Ring] = ()
+) -> tuple[Ring, ...]:
+    """The log's two copies, on the two largest devices that can spare the room, or both on the only one.
+
+    A current ring that fits is kept, and a new one overlaps none, since those are in use until the move.
+    Returns fewer than two if there is no room.
+    """
+    need = geometry.ring_buckets(slots, bucket_bytes)
+    by_size = sorted(members, key=lambda member: (-member.buckets, member.number))
+    homes = [member for member in by_size if 2 * need <= member.buckets][:2] or by_size[:1]
+    rings: list[Ring] = []
+    for home in (homes * 2)[:2]:
+        taken = [ring for ring in (*current, *rings) if ring.member == home.number]
+        kept = [ring for ring in taken if ring not in rings and need <= ring.buckets <= 2 * need]
+        fitting = [
+            Ring(home.number, first, need)
+            for first in sorted({0, *(ring.first_bucket + ring.buckets for ring in taken)})
+            if first + need <= home.buckets
+            and all(
+                first + need <= ring.first_bucket or first >= ring.first_bucket + ring.buckets
+                for ring in taken
+            )
+        ]
+        rings += (kept + fitting)[:1]
+    return tuple(rings)
+
+
+async def _old_label(device: Device) -> Label:
+    try:
+        return await read_label(device)
+    except NewerFormatError:
+        return Label(None, True, 0, SUPERBLOCK_OFFSETS, 0)
+
+
+async def format_pool(
+    devices: Sequence[Device],
+    *,
+    bucket_bytes: int = DEFAULT_BUCKET_BYTES,
+    uuid: UUID | None = None,
+    label: str = "",
+    token: int | None = None,
+) -> Superblock:
+    """Overwrites whatever the devices hold. A `token` makes the result repeatable, for simulations."""
+    geometry.check_sizes([device.size_bytes for device in devices], bucket_bytes)
+    labels = [await _old_label(device) for device in devices]
+    token = secrets.randbits(63) if token is None else token
+    members: list[Member] = []
+    for number, (device, old) in enumerate(zip(devices, labels, strict=True)):
+        first, count = (
+            sum(each.buckets for each in members),
+            geometry.buckets_in(device.size_bytes, bucket_bytes),
+        )
+        own = token_of(b"device %d" % number, token)
+        members.append(
+            Member(number, own, first, count, remembered(device.location), "live", old.fingerprint)
+        )
+    slots = sum(member.buckets for member in members) * bucket_bytes // geometry.BLOCK_BYTES
+    superblock = Superblock(
+        uuid=uuid or uuid4(),
+        token=token,
+        # Of a device's two copies the later generation wins, also between an old format and a new one.
+        generation=1 + max((old.superblock.generation for old in labels if old.superblock), default=0),
+        losses=0,
+        bucket_bytes=bucket_bytes,
+        members=tuple(members),
+        rings=place_rings(members, slots, bucket_bytes),
+        epochs=first_epochs(token),
+        log_start=0,
+        log_flushed=0,
+        label=label,
+        departed=(),
+        this_device=members[0].token,
+    )
+    # The first superblock commits the format: a start adopts the devices that it did not reach.
+    for member, device, old in zip(members, devices, labels, strict=True):
+        members[member.number] = replace(member, adopts=None)
+        superblock = replace(superblock, members=tuple(members))
+        try:
+            order = SUPERBLOCK_OFFSETS if member.number else old.write_order
+            await write_superblock(device, superblock, member.token, order)
+        except OSError as error:
+            raise FusecacheError(
+                f"cannot write to {device.location}: {error.strerror}; check the device and its free space",
+                error.errno or errno.EIO,
+            ) from error
+    return superblock

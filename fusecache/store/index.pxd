@@ -1,0 +1,61 @@
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
+
+from fusecache.policy.base cimport KEY_MASK, NO_SLOT
+from fusecache.store.buckets cimport MAX_DEVICES, Buckets
+from fusecache.store.tail cimport Tail
+
+cdef struct Holdings:
+    uint64_t blocks
+    uint64_t dirty_blocks
+    uint64_t dirty_sectors
+    uint64_t dirty_buckets
+    uint64_t pinned_blocks
+    uint64_t lost_blocks
+
+
+cdef class Index(Buckets):
+    cdef readonly Tail tail
+    cdef readonly object slot_words, slot_checksums, slot_heat, bucket_owner, bucket_shared, bucket_dirtied_at
+    cdef object link_array, head_array
+    cdef uint32_t* checksums
+    cdef uint32_t* links
+    cdef uint32_t* heads
+    cdef uint64_t head_count
+    cdef uint8_t* owner
+    cdef uint8_t* shared
+    cdef uint64_t* dirtied_at
+    cdef Holdings held[MAX_DEVICES]
+    cdef Holdings total
+    cdef uint32_t scans[MAX_DEVICES]
+    cdef public uint32_t pool_buckets, log_buckets, write_lanes, most_blocks
+    cdef public int crowded_percent
+    cdef public bint checksummed
+    cdef public uint64_t stored_blocks, copied_blocks
+
+    cpdef int in_use(self) noexcept
+    cdef bint can_append(self, int lane, uint32_t blocks) except -1
+    cdef void count(self, uint32_t slot, uint64_t word, int change) noexcept
+    cdef void uncount(self, uint32_t slot, uint64_t word) noexcept
+    cdef void link(self, uint32_t slot, uint64_t word) noexcept
+    cdef void unlink(self, uint32_t slot) noexcept
+    cdef void place(self, uint32_t slot, uint64_t word, uint32_t checksum, uint32_t old, int lane) noexcept
+    cdef void drop(self, uint32_t slot, bint evicted) noexcept
+    cdef void reflag(self, uint32_t slot, uint64_t word) noexcept
+
+
+cdef inline uint32_t* chain_of(Index index, uint64_t key) noexcept:
+    """Sixteen neighbouring blocks start their chains side by side, so that a long request stays in cache."""
+    cdef uint64_t mixed = (key >> 4) * 0x9E3779B97F4A7C15ULL
+    mixed = (mixed ^ (mixed >> 32)) * 0xD6E8FEB86659FD93ULL
+    return index.heads + ((mixed >> 32) * index.head_count >> 32) + (key & 15)
+
+
+cdef inline uint32_t find(Index index, uint64_t key) noexcept:
+    cdef uint32_t link = chain_of(index, key)[0]
+    while link and index.words[link - 1] & KEY_MASK != key:
+        link = index.links[link - 1]
+    return link - 1 if link else NO_SLOT
+
+
+cdef inline uint8_t device_of(uint64_t word) noexcept:
+    return <uint8_t>(word >> 40)

@@ -1,0 +1,56 @@
+from typing import Any, TypedDict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fusecache.store.buckets import Buckets
+from fusecache.store.tail import Tail
+
+WORD_BLOCK: int
+WORD_KEY: int
+WORD_DIRTY: int
+WORD_PINNED: int
+WORD_LOST: int
+
+class Holdings(TypedDict):
+    blocks: int
+    dirty_blocks: int
+    dirty_sectors: int
+    dirty_buckets: int
+    pinned_blocks: int
+    lost_blocks: int
+
+class Index(Buckets):
+    tail: Tail
+    slot_words: NDArray[np.uint64]
+    slot_checksums: NDArray[np.uint32]
+    slot_heat: NDArray[np.uint8]
+    bucket_owner: NDArray[np.uint8]
+    bucket_shared: NDArray[np.uint8]
+    bucket_dirtied_at: NDArray[np.uint64]  # the tail's position after the bucket's newest dirty block
+    pool_buckets: int  # on all working cache devices, the log's included
+    log_buckets: int
+    write_lanes: int  # devices beyond this many share their open dirty buckets
+    most_blocks: int  # in one Append
+    crowded_percent: int  # from this share in use on, each new dirty bucket calls `on_low` too
+    checksummed: bool
+    stored_blocks: int  # written by fills and writes
+    copied_blocks: int  # written by reclaim
+    def __init__(self, bucket_shift: int, tail: Tail) -> None: ...
+    def adopt(self, first: int, end: int, device_blocks: NDArray[np.uint64], lost: bool) -> int: ...
+    def holdings(self, device: int | None = None) -> Holdings: ...
+    def in_use(self) -> int: ...
+    def slot_of(self, device: int, block: int) -> int | None: ...
+    def select(
+        self, device: int, first: int, end: int, position: int, most: int
+    ) -> tuple[NDArray[np.uint32], int | None]: ...
+    def scanning(self, device: int, change: int) -> None: ...
+    def drop_slots(self, slots: NDArray[np.uint32], sparing: int = 0) -> int: ...
+    def set_flag(self, slots: NDArray[np.uint32], flag: int, value: bool) -> None: ...
+    def dirty_run(
+        self, device: int, first: int, end: int, flags: int = ...
+    ) -> tuple[NDArray[np.uint32], bytearray, int]: ...
+    def have_flag(self, device: int, blocks: NDArray[np.int64], flag: int) -> NDArray[np.bool_]: ...
+    def generations_of(self, slots: NDArray[np.uint32]) -> NDArray[np.uint32]: ...
+    def dirty_blocks(self, device: int, buckets: NDArray[np.integer[Any]]) -> NDArray[np.int64]: ...
+    def dirty_buckets(self, device: int) -> NDArray[np.intp]: ...

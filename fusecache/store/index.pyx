@@ -1,0 +1,285 @@
+"""Which block each slot holds, and the hash table that finds a block's slot.
+
+A slot costs 21 bytes: its word (8), its checksum (4), the policy's heat (1), and a link and a chain head of
+the hash table (4 each; they hold slot + 1). Every change is also added to the tail, whose room the caller
+has checked.
+"""
+
+import numpy as np
+
+from libc.stdint cimport int64_t
+
+from fusecache.policy.base cimport ALL_SECTORS, BLOCK_MASK, CLOSED, DIRTY, LOST, PINNED
+from fusecache.store.buckets cimport address
+from fusecache.store.tail cimport FRESH
+
+from fusecache.store.buckets import grown
+
+cdef extern from *:
+    int popcount "__builtin_popcountll"(unsigned long long)
+    void prefetch "__builtin_prefetch"(const void*)
+
+cdef enum:
+    LOOKUPS_PER_STEP = 4096
+    SLOTS_PER_STEP = 1 << 17
+    PREFETCH_SLOTS = 32
+
+WORD_BLOCK, WORD_KEY, WORD_DIRTY, WORD_PINNED, WORD_LOST = BLOCK_MASK, KEY_MASK, DIRTY, PINNED, LOST
+
+
+cdef inline void tally(Holdings* holdings, uint64_t word, int change) noexcept:
+    if word & LOST:
+        holdings.lost_blocks += change
+        return
+    holdings.blocks += change
+    if word & DIRTY:
+        holdings.dirty_blocks += change
+        holdings.dirty_sectors += change * popcount(word & ALL_SECTORS)
+    if word & PINNED:
+        holdings.pinned_blocks += change
+
+
+cdef class Index(Buckets):
+    def __init__(self, unsigned bucket_shift, Tail tail not None):
+        Buckets.__init__(self, bucket_shift)
+        self.tail = tail
+        self.checksummed = True
+        self.write_lanes = self.most_blocks = 1
+
+    def extend(self, uint32_t count):
+        cdef uint64_t slot, slots = <uint64_t>count << self.bucket_shift
+        cdef uint64_t old_slots = <uint64_t>self.bucket_count << self.bucket_shift
+        Buckets.extend(self, count)
+        self.slot_words = grown(self.slot_words, slots, np.uint64)
+        self.slot_checksums = grown(self.slot_checksums, slots, np.uint32)
+        self.slot_heat = grown(self.slot_heat, slots, np.uint8)
+        self.bucket_owner = grown(self.bucket_owner, count, np.uint8)
+        self.bucket_shared = grown(self.bucket_shared, count, np.uint8)
+        self.bucket_dirtied_at = grown(self.bucket_dirtied_at, count, np.uint64)
+        self.link_array, self.head_array = np.zeros(slots, np.uint32), np.zeros(slots + 16, np.uint32)
+        self.words, self.heat = <uint64_t*>address(self.slot_words), <uint8_t*>address(self.slot_heat)
+        self.checksums = <uint32_t*>address(self.slot_checksums)
+        self.owner, self.shared = <uint8_t*>address(self.bucket_owner), <uint8_t*>address(self.bucket_shared)
+        self.dirtied_at = <uint64_t*>address(self.bucket_dirtied_at)
+        self.links, self.heads = <uint32_t*>address(self.link_array), <uint32_t*>address(self.head_array)
+        self.head_count = slots
+        for slot in range(old_slots):
+            if self.words[slot]:
+                self.link(slot, self.words[slot])
+
+    def adopt(self, uint64_t first, uint64_t end, const uint64_t[::1] device_blocks, bint lost):
+        """Takes in the slots that recovery has filled. Returns the first that makes no sense, or -1.
+
+        On a `lost` cache device, clean blocks are forgotten and dirty ones are marked as lost.
+        """
+        cdef uint64_t slot, word
+        for slot in range(first, end):
+            word = self.words[slot]
+            if not word:
+                continue
+            if slot + PREFETCH_SLOTS < end:
+                prefetch(chain_of(self, self.words[slot + PREFETCH_SLOTS] & KEY_MASK))
+            if lost:
+                word = self.words[slot] = word & (KEY_MASK | ALL_SECTORS) | LOST if word & (DIRTY | LOST) else 0
+                if not word:
+                    continue
+            if (
+                not word & ALL_SECTORS
+                or word & ~(KEY_MASK | ALL_SECTORS | (LOST if lost else DIRTY | PINNED))
+                or word & BLOCK_MASK >= device_blocks[device_of(word)]
+            ):
+                return slot
+            self.link(slot, word)
+            self.count(slot, word, 1)
+        return -1
+
+    def holdings(self, device=None):
+        return self.total if device is None else self.held[<uint8_t>device]
+
+    cpdef int in_use(self) noexcept:
+        """The percentage of buckets that hold dirty data or the log. Pinned blocks shrink the pool."""
+        cdef uint64_t used = self.total.dirty_buckets + self.log_buckets
+        cdef uint64_t pinned = self.total.pinned_blocks >> self.bucket_shift
+        if used + pinned >= self.pool_buckets:
+            return 100
+        return 100 * used // (self.pool_buckets - pinned)
+
+    cdef bint is_crowded(self) noexcept:
+        return self.in_use() >= self.crowded_percent
+
+    cdef bint can_append(self, int lane, uint32_t blocks) except -1:
+        cdef uint32_t buckets = self.buckets_for(lane, blocks)
+        if buckets and buckets + self.spare_buckets > self.free_buckets:
+            return False
+        return self.tail.has_room(2 * blocks)
+
+    cdef void count(self, uint32_t slot, uint64_t word, int change) noexcept:
+        cdef uint32_t bucket = slot >> self.bucket_shift
+        cdef uint8_t device = device_of(word)
+        tally(&self.total, word, change)
+        tally(&self.held[device], word, change)
+        self.live[bucket] += change
+        if word & PINNED:
+            self.pinned[bucket] += change
+        if not word & DIRTY:
+            return
+        # A dirty bucket counts for the device that made it dirty, even if others come to share it.
+        if not self.dirty[bucket]:
+            self.owner[bucket], self.shared[bucket] = device, False
+        elif device != self.owner[bucket]:
+            self.shared[bucket] = True
+        if self.dirty[bucket] == (0 if change > 0 else 1):
+            self.total.dirty_buckets += change
+            self.held[self.owner[bucket]].dirty_buckets += change
+        self.dirty[bucket] += change
+
+    cdef void uncount(self, uint32_t slot, uint64_t word) noexcept:
+        cdef uint32_t bucket = slot >> self.bucket_shift
+        self.count(slot, word, -1)
+        if word & (DIRTY | PINNED) and self.state[bucket] == CLOSED:
+            if not self.dirty[bucket] and not self.pinned[bucket]:
+                self.policy.cleaned(bucket)
+
+    cdef void link(self, uint32_t slot, uint64_t word) noexcept:
+        cdef uint32_t* chain = chain_of(self, word & KEY_MASK)
+        self.links[slot] = chain[0]
+        chain[0] = slot + 1
+
+    cdef void unlink(self, uint32_t slot) noexcept:
+        cdef uint32_t* link = chain_of(self, self.words[slot] & KEY_MASK)
+        while link[0] != slot + 1:
+            link = &self.links[link[0] - 1]
+        link[0] = self.links[slot]
+        self.uncount(slot, self.words[slot])
+        self.words[slot] = 0
+        self.tail.add(slot, 0, 0)
+
+    cdef void place(self, uint32_t slot, uint64_t word, uint32_t checksum, uint32_t old, int lane) noexcept:
+        """Enters a block whose data has been written, in place of its `old` slot if it has one."""
+        cdef bint known = old != NO_SLOT and not self.words[old] & LOST
+        self.words[slot], self.checksums[slot] = word, checksum
+        self.heat[slot] = self.heat[old] if known else 0
+        self.count(slot, word, 1)
+        if known:
+            self.policy.moved(old, slot, lane)
+        else:
+            self.policy.inserted(slot, lane)
+        if old != NO_SLOT:
+            self.unlink(old)
+            self.retire_if_empty(old >> self.bucket_shift)
+        self.link(slot, word)
+        self.tail.add(slot, word | FRESH, checksum)
+        self.tail.publish()
+        if word & DIRTY:
+            self.dirtied_at[slot >> self.bucket_shift] = self.tail.shared.head
+
+    cdef void drop(self, uint32_t slot, bint evicted) noexcept:
+        if not self.words[slot] & LOST:
+            self.policy.removed(slot, evicted)
+        self.unlink(slot)
+        self.tail.publish()
+        self.retire_if_empty(slot >> self.bucket_shift)
+
+    cdef void reflag(self, uint32_t slot, uint64_t word) noexcept:
+        self.count(slot, word, 1)
+        self.uncount(slot, self.words[slot])
+        self.words[slot] = word
+        self.tail.add(slot, word, self.checksums[slot])
+        self.tail.publish()
+
+    def slot_of(self, uint8_t device, uint64_t block):
+        cdef uint32_t slot = find(self, <uint64_t>device << 40 | block)
+        return None if slot == NO_SLOT else slot
+
+    def select(self, uint8_t device, uint64_t first, uint64_t end, uint64_t position, size_t most):
+        """One short step of a search for the slots of a device's blocks from `first` up to `end`.
+
+        Starts at position 0, and returns (slots, the next position or None). A long range is searched
+        by slot, so blocks must not move meanwhile: see `scanning`.
+        """
+        cdef uint64_t slots = <uint64_t>self.bucket_count << self.bucket_shift, base = <uint64_t>device << 40
+        cdef bint by_block = end - first <= max(slots // 16, <uint64_t>LOOKUPS_PER_STEP)
+        cdef uint64_t last = end - first if by_block else slots
+        cdef uint64_t stop = min(last, position + (LOOKUPS_PER_STEP if by_block else SLOTS_PER_STEP))
+        cdef size_t count = 0
+        cdef uint32_t slot
+        result = np.empty(min(most, stop - position), np.uint32)
+        cdef uint32_t[::1] found = result
+        if not self.held[device].blocks and not self.held[device].lost_blocks:
+            return result[:0], None
+        while position < stop and count < most:
+            slot = find(self, base | (first + position)) if by_block else position
+            if slot != NO_SLOT and self.words[slot] and base + first <= self.words[slot] & KEY_MASK < base + end:
+                found[count] = slot
+                count += 1
+            position += 1
+        return result[:count], position if position < last else None
+
+    def scanning(self, uint8_t device, int change):
+        """While this count is above zero, reclaim's copies of the device's blocks are void."""
+        self.scans[device] += change
+
+    def drop_slots(self, const uint32_t[::1] slots, uint64_t sparing=0):
+        """Drops these slots' blocks, but for those with a flag in `sparing`. Returns how many it spared."""
+        cdef size_t at, spared = 0
+        for at in range(slots.shape[0]):
+            if self.words[slots[at]] & sparing:
+                spared += 1
+            elif self.words[slots[at]]:
+                self.drop(slots[at], False)
+        return spared
+
+    def set_flag(self, const uint32_t[::1] slots, uint64_t flag, bint value):
+        cdef size_t at
+        cdef uint64_t word
+        for at in range(slots.shape[0]):
+            word = self.words[slots[at]]
+            if word and not word & LOST and (word & flag != 0) != value:
+                self.reflag(slots[at], word ^ flag)
+
+    def dirty_run(self, uint8_t device, uint64_t first, uint64_t end, uint64_t flags=DIRTY):
+        """For each block of a range its slot and valid sectors, or NO_SLOT and 0 unless it has such a flag;
+        and the position in the tail by which all of them had been entered.
+        """
+        cdef uint64_t at, entered_at = 0
+        cdef uint32_t slot
+        cdef bytearray sectors = bytearray(end - first)
+        result = np.empty(end - first, np.uint32)
+        cdef uint32_t[::1] slots = result
+        for at in range(end - first):
+            slot = find(self, <uint64_t>device << 40 | (first + at))
+            slots[at] = slot if slot != NO_SLOT and self.words[slot] & flags else NO_SLOT
+            if slots[at] != NO_SLOT:
+                sectors[at] = <uint8_t>(self.words[slot] >> 48)
+                entered_at = max(entered_at, self.dirtied_at[slot >> self.bucket_shift])
+        return result, sectors, entered_at
+
+    def have_flag(self, uint8_t device, const int64_t[::1] blocks, uint64_t flag):
+        cdef size_t at
+        cdef uint32_t slot
+        result = np.zeros(blocks.shape[0], np.uint8)
+        cdef uint8_t[::1] answers = result
+        for at in range(blocks.shape[0]):
+            slot = find(self, <uint64_t>device << 40 | blocks[at] & BLOCK_MASK)
+            answers[at] = slot != NO_SLOT and self.words[slot] & flag != 0
+        return result.view(bool)
+
+    def generations_of(self, const uint32_t[::1] slots):
+        """A slot holds the same data for as long as its bucket's generation is the same."""
+        cdef size_t at
+        result = np.empty(slots.shape[0], np.uint32)
+        cdef uint32_t[::1] generations = result
+        for at in range(slots.shape[0]):
+            generations[at] = 0 if slots[at] == NO_SLOT else self.generation[slots[at] >> self.bucket_shift]
+        return result
+
+    def dirty_blocks(self, uint8_t device, buckets):
+        """The numbers of the device's dirty blocks in these buckets, in ascending order."""
+        words = self.slot_words.reshape(self.bucket_count, -1)[buckets].ravel()
+        wanted = words & np.uint64(DIRTY | 0xffULL << 40) == np.uint64(DIRTY | <uint64_t>device << 40)
+        return np.sort(words[wanted] & np.uint64(BLOCK_MASK)).astype(np.int64)
+
+    def dirty_buckets(self, uint8_t device):
+        """The buckets that hold dirty blocks of this device, and a few shared ones that may not."""
+        buckets = np.flatnonzero(self.bucket_dirty)
+        return buckets[(self.bucket_owner[buckets] == device) | (self.bucket_shared[buckets] != 0)]

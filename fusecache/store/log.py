@@ -1,0 +1,243 @@
+"""Makes changes durable: batches of log pages, and the superblocks that point to them.
+
+A commit writes one batch to every copy of the log and then flushes each cache device once. Only then may
+the next batch be written. So at most one batch is ever in doubt, and recovery keeps or drops it whole.
+"""
+
+import errno
+import os
+from collections.abc import Callable
+from typing import Any
+
+import trio
+from msgspec.structs import replace
+
+from fusecache.devices.core import AwaitedIo, Buffer, Op
+from fusecache.store import geometry
+from fusecache.store.cache import Cache, LogCopy, first_error
+from fusecache.store.catalogue import Catalogue
+from fusecache.store.geometry import BLOCK_BYTES, MARK_OFFSET, SUPERBLOCK_OFFSETS
+from fusecache.store.index import Index
+from fusecache.store.mark import encode_mark
+from fusecache.store.pages import make_batch, pages_for
+from fusecache.store.superblock import Ring, Superblock, token_of, write_superblock
+from fusecache.store.sweep import Sweep
+from fusecache.turns import Turns
+
+HURRY_PAGES = 256
+WRITE_ATTEMPTS = 3
+DEPARTED_REMEMBERED = 8
+
+
+def _casualties(superblock: Superblock) -> set[tuple[int, str]]:
+    return {(each.token, each.state) for each in superblock.members if each.state in ("failed", "lost")}
+
+
+class Log:
+    def __init__(
+        self,
+        superblock: Superblock,
+        caches: dict[int, Cache],
+        index: Index,
+        catalogue: Catalogue,
+        fail: Callable[[Cache, str], None],
+    ) -> None:
+        self.caches, self.index, self.catalogue, self._fail = caches, index, catalogue, fail
+        self.head = superblock.log_start
+        self.sweep = Sweep(self.head, self.head, 0)
+        self.commits = 0
+        self.coming_copies: list[LogCopy] = []
+        self._turns = Turns()
+        self._marks: dict[Cache, AwaitedIo] = {}
+        self._take(superblock)
+
+    def _take(self, superblock: Superblock) -> None:
+        self.superblock = superblock
+        self.spans = superblock.logged_spans()
+        self.copies = [LogCopy.of(ring, superblock, self.caches) for ring in superblock.rings]
+        self._slack_pages = geometry.sweep_slack_pages(superblock.logged_slots())
+        self.index.tail.limit = geometry.tail_records(superblock.logged_slots())
+        for member in superblock.members:
+            self.caches[member.number].member = member
+
+    @property
+    def working(self) -> bool:
+        return any(copy.cache.working for copy in self.copies)
+
+    @property
+    def has_work(self) -> bool:
+        tail, catalogue = self.index.tail, self.catalogue
+        return (
+            tail.committed < tail.head or catalogue.committed < catalogue.version or bool(self.index.retired)
+        )
+
+    def _require_working(self) -> None:
+        if self.index.tail.stopped or not self.working:
+            raise OSError(errno.EIO, "the cache has failed")
+
+    async def commit(self) -> None:
+        """Makes every change so far durable, sharing a batch with other callers."""
+        tail, catalogue = self.index.tail, self.catalogue
+        position, version = tail.head, catalogue.version
+        self._require_working()
+        while tail.committed < position or catalogue.committed < version:
+            if self._turns.taken:
+                await self._turns.ended()
+            else:
+                async with self._turns:
+                    await self._write_batch(0)
+        if self.index.retired and tail.committed == tail.head:
+            self.index.release(self.index.retired)
+            self.index.retired = []
+
+    async def checkpoint(self) -> None:
+        """Hurries sweeps until the log holds nothing that was written before this call."""
+        start = self.head
+        while True:
+            async with self._turns:
+                await self._write_batch(HURRY_PAGES)
+            if self.sweep.whole_from >= start:
+                return
+            await trio.lowlevel.checkpoint()
+
+    async def move(self, rings: tuple[Ring, ...], coming: list[LogCopy], gone: set[int]) -> None:
+        """Goes over to these rings, admits the joining members, and forgets the `gone` ones, which are empty.
+
+        Batches go to the `coming` copies as well as the old ones, until they hold a whole sweep.
+        """
+        await self.checkpoint()
+        try:
+            async with self._turns:
+                self.coming_copies = coming
+            await self.checkpoint()
+            async with self._turns:
+                if not all(self.caches[ring.member].working for ring in rings):
+                    raise OSError(errno.EIO, "a cache device failed meanwhile")
+                old = self.superblock
+                left = [
+                    each.token
+                    for each in old.members
+                    if each.number in gone and self.caches[each.number].present
+                ]
+                members = [each for each in old.members if each.number not in gone]
+                await self._save(
+                    rings=rings,
+                    members=tuple(
+                        replace(each, state="live") if each.state == "joining" else each for each in members
+                    ),
+                    departed=(*old.departed, *left)[-DEPARTED_REMEMBERED:],
+                )
+        finally:
+            self.coming_copies = []
+
+    async def _write_batch(self, hurry_pages: int) -> None:
+        self._require_working()
+        index, sweep, copies = self.index, self.sweep, self.copies + self.coming_copies
+        position, version, retired = index.tail.head, self.catalogue.version, index.retired
+        index.retired = []
+        update = self.catalogue.take_update(whole=self.head == sweep.sweep_from)
+        records = index.tail.uncommitted()
+        end = self.head + max(1, pages_for(len(update)) + pages_for(len(records)))
+        ring_pages = min(copy.pages for copy in copies)
+        runs = sweep.advance(index, self.spans, end, ring_pages // 2 - self._slack_pages, hurry_pages)
+        state = (sweep.whole_from, sweep.sweep_from, sweep.cursor)
+        pages = make_batch(index, update, records, runs, self.head, self.superblock.epochs[-1][1], state)
+        end += len(runs)
+        for copy in self.copies:
+            if end - self.superblock.log_start > copy.pages:
+                self._fail(copy.cache, "its log has no room left")
+
+        await self.write_pages(copies, self.head, pages)
+        await self.flush()
+        self.head = end
+        if self._has_unrecorded_failure():
+            # Recovery must know not to expect this batch's data on a device that has failed.
+            await self._save()
+        self._require_working()
+        index.tail.committed, self.catalogue.committed = position, version
+        index.release(retired)
+        self.commits += 1
+        await self._write_marks()
+        if sweep.whole_from > self.superblock.log_start:
+            await self._save()
+
+    async def write_pages(self, copies: list[LogCopy], number: int, pages: Buffer) -> None:
+        count = pages.size // BLOCK_BYTES
+        failed = [(copy, 0) for copy in copies if copy.cache.working]
+        for _ in range(WRITE_ATTEMPTS):
+            begun = [(copy, copy.begin(Op.WRITE, number, pages, 0, count)) for copy, _ in failed]
+            failed = [(copy, error) for copy, transfers in begun if (error := await first_error(transfers))]
+            if not failed:
+                return
+        for copy, error in failed:
+            self._fail(copy.cache, f"a write to its log failed: {os.strerror(error)}")
+
+    async def flush(self) -> None:
+        """Flushes the cache devices that have unflushed writes. One whose flush fails has failed."""
+        begun = [
+            (cache, cache.device.writes_ended, cache.device.begin(Op.FLUSH))
+            for cache in self.caches.values()
+            if cache.working and cache.device.writes_ended != cache.flushed_writes
+        ]
+        for cache, writes, flush in begun:
+            if error := await first_error([flush]):
+                self._fail(cache, f"a flush failed: {os.strerror(error)}")
+            cache.flushed_writes = writes
+
+    async def _write_marks(self) -> None:
+        """Nobody waits for a mark but the next one, which must not overtake it."""
+        mark = encode_mark(self.head, self.superblock.epochs[-1][1])
+        for cache in dict.fromkeys(copy.cache for copy in self.copies if copy.cache.working):
+            if cache in self._marks:
+                await first_error([self._marks[cache]])
+            self._marks[cache] = cache.device.begin(Op.WRITE, MARK_OFFSET, BLOCK_BYTES, mark)
+            cache.metadata_bytes += BLOCK_BYTES
+
+    async def save(self, *, new_epoch: bool = False, **changes: Any) -> None:
+        """Writes the superblocks, with these changes."""
+        async with self._turns:
+            await first_error(list(self._marks.values()))
+            self._marks.clear()
+            if new_epoch:
+                old = self.superblock
+                seed = token_of(old.generation.to_bytes(8, "little"), old.token)
+                changes["epochs"] = (*(each for each in old.epochs if each[0] < self.head), (self.head, seed))
+            await self._save(**changes)
+
+    def _has_unrecorded_failure(self) -> bool:
+        return any(cache.failure and cache.member.state == "live" for cache in self.caches.values())
+
+    async def _save(self, **changes: Any) -> None:
+        self._require_working()
+        superblock, start = replace(self.superblock, **changes), self.sweep.whole_from
+        epochs = superblock.epochs
+        superblock = replace(
+            superblock,
+            generation=superblock.generation + 1,
+            log_start=start,
+            log_flushed=self.head,
+            epochs=epochs[sum(first <= start for first, _ in epochs) - 1 :],
+            members=tuple(
+                replace(each, state="failed")
+                if each.state == "live" and self.caches[each.number].failure
+                else each
+                for each in superblock.members
+            ),
+        )
+        if _casualties(superblock) - _casualties(self.superblock):
+            superblock = replace(superblock, losses=superblock.losses + 1)
+        # A device that has no superblock yet comes last: until then the others vouch for it.
+        for member in sorted(superblock.members, key=lambda member: member.adopts is not None):
+            cache = self.caches[member.number]
+            if cache.working:
+                try:
+                    cache.metadata_bytes += await write_superblock(
+                        cache.device, superblock, member.token, cache.write_order
+                    )
+                except OSError as error:
+                    self._fail(cache, f"its superblock could not be written: {error.strerror}")
+                cache.write_order, cache.damaged_superblocks = SUPERBLOCK_OFFSETS, 0
+        self._take(
+            replace(superblock, members=tuple(replace(each, adopts=None) for each in superblock.members))
+        )
+        self._require_working()

@@ -1,0 +1,65 @@
+"""Reads the pages of the log from whichever copy has them. Trusts nothing, and writes nothing."""
+
+from collections.abc import Iterator
+
+from fusecache.devices.core import AwaitedIo, Buffer, Op
+from fusecache.store.cache import LogCopy, first_error
+from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.store.pages import count_sound
+from fusecache.store.superblock import Superblock
+
+CHUNK_PAGES = 512
+CHUNKS_AHEAD = 4
+Chunk = tuple[int, int, int]  # first page, count, seed
+
+
+class LogReader:
+    def __init__(self, superblock: Superblock, copies: list[LogCopy]) -> None:
+        self._epochs = superblock.epochs
+        self._copies = copies
+        self.mended: dict[int, Buffer] = {}  # the pages that the first copy lacks
+
+    def chunks(self, start: int, end: int) -> Iterator[Chunk]:
+        """Cuts a range of pages into pieces that each lie in one epoch."""
+        ends = [first for first, _ in self._epochs[1:]] + [end]
+        for (first, seed), last in zip(self._epochs, ends, strict=True):
+            for number in range(max(first, start), min(last, end), CHUNK_PAGES):
+                yield number, min(CHUNK_PAGES, last - number, end - number), seed
+
+    def begin(self, chunk: Chunk) -> tuple[Buffer, list[AwaitedIo]]:
+        number, count, _ = chunk
+        pages = Buffer.empty(count * BLOCK_BYTES)
+        return pages, self._copies[0].begin(Op.READ, number, pages, 0, count)
+
+    async def finish(self, chunk: Chunk, pages: Buffer, transfers: list[AwaitedIo]) -> int:
+        """How many pages in a row some copy has intact; they are then in the buffer."""
+        number, count, seed = chunk
+        if await first_error(transfers):
+            pages.view()[:] = bytes(pages.size)
+        at = 0
+        while (at := at + count_sound(pages, at, count, number + at, seed)) < count:
+            for copy in self._copies[::-1]:
+                if page := await self.read_page(copy, number + at, seed):
+                    pages.view()[at * BLOCK_BYTES : (at + 1) * BLOCK_BYTES] = page.view()
+                    self.mended[number + at] = page
+                    break
+            else:
+                break
+        return at
+
+    @staticmethod
+    async def read_page(copy: LogCopy, number: int, seed: int) -> Buffer | None:
+        page = Buffer.empty(BLOCK_BYTES)
+        failed = await first_error(copy.begin(Op.READ, number, page, 0, 1))
+        return page if not failed and count_sound(page, 0, 1, number, seed) else None
+
+    async def count_damaged(self, copy: LogCopy, start: int, end: int) -> int:
+        """How many of these pages one copy does not have intact."""
+        damaged = 0
+        for number, count, seed in self.chunks(start, end):
+            pages = Buffer.empty(count * BLOCK_BYTES)
+            if await first_error(copy.begin(Op.READ, number, pages, 0, count)):
+                damaged += [await self.read_page(copy, number + at, seed) for at in range(count)].count(None)
+            else:
+                damaged += sum(not count_sound(pages, at, at + 1, number + at, seed) for at in range(count))
+        return damaged

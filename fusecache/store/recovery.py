@@ -1,0 +1,149 @@
+"""Rebuilds the index and the catalogue from the log. Trusts nothing, and writes nothing.
+
+Pages up to the commit mark must all be there. Beyond it, a whole batch that is followed by another was
+flushed too. The last whole batch is in doubt: it counts only if the data that it adds has arrived.
+"""
+
+import errno
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from fusecache.devices.core import Buffer, Op
+from fusecache.errors import FusecacheError
+from fusecache.store.cache import first_error
+from fusecache.store.checksum import checksum
+from fusecache.store.geometry import BLOCK_BYTES, data_offset
+from fusecache.store.index import WORD_KEY
+from fusecache.store.log import Log
+from fusecache.store.logreader import CHUNKS_AHEAD, LogReader
+from fusecache.store.mark import read_mark
+from fusecache.store.pages import Kind, header_of, payload_of, replay_pages
+from fusecache.store.sweep import Sweep
+
+Progress = Callable[[int, int], None]
+RECORD = np.dtype([("word", "<u8"), ("slot", "<u4"), ("checksum", "<u4")])
+VERIFY_BLOCKS = 256
+
+
+class DamagedLogError(FusecacheError):
+    def __init__(self, location: str, cause: str) -> None:
+        super().__init__(
+            f"the log of {location} is damaged beyond repair: {cause}. Nothing was changed; restore the "
+            "device from a copy, or give up what it holds with `fusecache format --force --discard-dirty-data`",
+            errno.EUCLEAN,
+        )
+
+
+@dataclass
+class Recovered:
+    flushed: int  # the commit mark
+    rewrites: dict[int, Buffer] = field(default_factory=dict)  # pages that some copy may lack
+
+
+class Recovery:
+    def __init__(self, log: Log, progress: Progress | None) -> None:
+        self._log, self._progress = log, progress
+        # A copy that is known to have gaps is the last resort.
+        present = [copy for copy in log.copies if copy.cache.present]
+        self.copies = sorted(present, key=lambda copy: copy.cache.member.state == "failed")
+        self.reader = LogReader(log.superblock, self.copies)
+        self._catalogue: list[bytes] = []
+        self._unmarked: dict[int, Buffer] = {}
+
+    async def run(self, data_arrived: bool) -> Recovered:
+        """Raises ValueError for a log that is damaged in every copy."""
+        log, superblock = self._log, self._log.superblock
+        seed = superblock.epochs[-1][1]
+        marks = [await read_mark(copy.cache.device, seed) for copy in self.copies]
+        flushed = max(superblock.log_flushed, *marks)
+        end = superblock.log_start + min(copy.pages for copy in self.copies)
+        if flushed > end:
+            raise ValueError("it is longer than its place")
+        await self._replay_marked(flushed)
+        await self._replay_unmarked(end, data_arrived)
+        log.catalogue.replay(b"".join(self._catalogue))
+        if not superblock.log_start <= log.sweep.whole_from <= log.sweep.sweep_from <= log.head:
+            raise ValueError("its checkpoint lies outside it")
+        rewrites = {number: page for number, page in self.reader.mended.items() if number < log.head}
+        return Recovered(flushed, rewrites | self._unmarked)
+
+    async def _replay_marked(self, flushed: int) -> None:
+        start = self._log.head
+        chunks = self.reader.chunks(start, flushed)
+        ahead = deque((chunk, *self.reader.begin(chunk)) for chunk in islice(chunks, CHUNKS_AHEAD))
+        while ahead:
+            chunk, pages, transfers = ahead.popleft()
+            ahead.extend((each, *self.reader.begin(each)) for each in islice(chunks, 1))
+            sound = await self.reader.finish(chunk, pages, transfers)
+            if sound < chunk[1]:
+                raise ValueError(f"no copy has page {chunk[0] + sound} intact")
+            self._replay(pages, sound)
+            if self._progress:
+                self._progress((self._log.head - start) * BLOCK_BYTES, (flushed - start) * BLOCK_BYTES)
+
+    def _replay(self, pages: Buffer, count: int) -> None:
+        self._catalogue += replay_pages(self._log.index, pages, 0, count)
+        last = header_of(pages, count - 1)
+        self._log.head += count
+        self._log.sweep = Sweep(last["whole_from"], last["sweep_from"], last["cursor"])
+
+    async def _replay_unmarked(self, end: int, data_arrived: bool) -> None:
+        seed = self._log.superblock.epochs[-1][1]
+        whole: list[Buffer] = []
+        partial: list[Buffer] = []
+        for number in range(self._log.head, end):
+            found = [await self.reader.read_page(copy, number, seed) for copy in self.copies]
+            page = next(filter(None, found), None)
+            if page is None:
+                break
+            self._accept(whole)
+            whole = []
+            partial.append(page)
+            if header_of(page, 0)["ends_batch"]:
+                whole, partial = partial, []
+        if data_arrived or await self._has_its_data(whole):
+            self._accept(whole)
+
+    def _accept(self, batch: list[Buffer]) -> None:
+        for page in batch:
+            self._unmarked[self._log.head] = page
+            self._replay(page, 1)
+
+    async def _has_its_data(self, batch: list[Buffer]) -> bool:
+        """Checks the new blocks that are still cached at the batch's end; the others' slots may be reused."""
+        payloads = [payload_of(page, 0) for page in batch if header_of(page, 0)["kind"] == Kind.JOURNAL]
+        fresh: dict[int, tuple[int, int]] = {}
+        for payload in payloads:
+            for word, slot, stored in np.frombuffer(
+                payload, RECORD, len(payload) // RECORD.itemsize
+            ).tolist():
+                if word >> 63:
+                    fresh[slot] = (word & WORD_KEY, stored)
+                elif not word:
+                    fresh.pop(slot, None)
+        size = self._log.superblock.bucket_blocks
+        for cache in self._log.caches.values():
+            first, end = cache.buckets.start * size, cache.buckets.stop * size
+            if not cache.present or cache.member.state == "failed":
+                continue
+            slots = sorted(slot for slot in fresh if first <= slot < end)
+            base = data_offset(self._log.superblock.bucket_bytes) - first * BLOCK_BYTES
+            for at in range(0, len(slots), VERIFY_BLOCKS):
+                reads = {
+                    slot: cache.device.begin(
+                        Op.READ, base + slot * BLOCK_BYTES, BLOCK_BYTES, Buffer(BLOCK_BYTES)
+                    )
+                    for slot in slots[at : at + VERIFY_BLOCKS]
+                }
+                await first_error(list(reads.values()))
+                # An unreadable block proves nothing, and a flushed batch must not be rolled back for it.
+                if any(
+                    not read.error and checksum(read.view(), fresh[slot][0]) & 0xFFFFFFFF != fresh[slot][1]
+                    for slot, read in reads.items()
+                ):
+                    return False
+        return True

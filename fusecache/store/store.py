@@ -1,0 +1,240 @@
+"""A pool's cache devices, with the index of what they hold and the log that makes it durable."""
+
+import errno
+import logging
+import os
+from collections.abc import Callable
+
+import numpy as np
+import trio
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from fusecache.errors import FusecacheError
+from fusecache.memory import memory_limit
+from fusecache.store import geometry
+from fusecache.store.cache import Cache, LogCopy
+from fusecache.store.catalogue import Catalogue
+from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.store.index import Index
+from fusecache.store.log import Log
+from fusecache.store.pages import replay_records
+from fusecache.store.recovery import DamagedLogError, Progress, Recovered, Recovery
+from fusecache.store.superblock import Member, Superblock, remembered
+from fusecache.store.tail import Tail
+from fusecache.units import format_size
+
+logger = logging.getLogger("fusecache")
+
+Slots = NDArray[np.uint32]
+VISIT_SLOTS = 512
+MOST_EPOCHS = 32
+CACHE_TIMEOUT_SECONDS = 30
+MOST_ERRORS_IN_A_ROW = 64
+
+
+def check_memory(buckets: int, bucket_bytes: int) -> None:
+    need = geometry.memory_bytes(buckets, bucket_bytes)
+    limit, source = memory_limit()
+    if need > limit:
+        raise FusecacheError(
+            f"this pool needs {format_size(need)} of memory, but {source} allows {format_size(limit)}; "
+            "raise that, or use less cache",
+            errno.ENOMEM,
+        )
+
+
+class Store:
+    """`load` only reads. Nothing is written before `activate`, so that a start can still be refused."""
+
+    def __init__(self, superblock: Superblock, caches: dict[int, Cache], tail: Tail) -> None:
+        self.caches = caches
+        self.catalogue = Catalogue()
+        self.index = Index(superblock.bucket_blocks.bit_length() - 1, tail)
+        self.index.checksummed = all(cache.device.holds_data for cache in caches.values() if cache.present)
+        self.tail = tail
+        self.log = Log(superblock, caches, self.index, self.catalogue, self.fail)
+        self.bucket_bytes = superblock.bucket_bytes
+        self.recovered = Recovered(0)
+        self.fences: list[slice] = []  # buckets that are being cleared for the log
+        self.on_failure: Callable[[Cache], None] = lambda cache: None
+        self.on_restock: Callable[[], None] = lambda: None
+        for cache in caches.values():
+            self.make_room_for(cache.member)
+        self.map_caches()
+
+    @property
+    def superblock(self) -> Superblock:
+        return self.log.superblock
+
+    @property
+    def failed(self) -> bool:
+        """No copy of the log can be written: the index still answers, but its changes are not recorded."""
+        return self.tail.stopped
+
+    @property
+    def location(self) -> str:
+        return next(cache.location for cache in self.caches.values() if cache.present)
+
+    def make_room_for(self, member: Member) -> None:
+        members = (*self.superblock.members, member)
+        count = max(each.first_bucket + each.buckets for each in members)
+        if count > self.index.bucket_count:
+            if self.index.checksummed:
+                check_memory(count, self.bucket_bytes)
+            self.index.extend(count)
+
+    def map_caches(self) -> None:
+        for number, cache in self.caches.items():
+            first, count = cache.member.first_bucket, cache.member.buckets
+            self.index.map_cache(number, cache.device, first, count, geometry.data_offset(self.bucket_bytes))
+
+    async def load(self, *, takeover: bool = False, progress: Progress | None = None) -> None:
+        """On a `takeover` no power was lost, and the tail holds what the last server had not yet logged."""
+        try:
+            if self.index.checksummed:
+                self.recovered = await Recovery(self.log, progress).run(data_arrived=takeover)
+            replay_records(self.index, self.tail.uncommitted())
+            self._adopt_slots()
+        except ValueError as error:
+            raise DamagedLogError(self.location, str(error)) from error
+        self.restock()
+
+    def _adopt_slots(self) -> None:
+        index, size = self.index, self.index.bucket_blocks
+        device_blocks = np.zeros(geometry.MAX_BACKINGS, np.uint64)
+        for device, record in self.catalogue.backings.items():
+            device_blocks[device] = -(-record.size_bytes // BLOCK_BYTES) if record.attached else 0
+        end = 0
+        for cache in sorted(self.caches.values(), key=lambda cache: cache.member.first_bucket):
+            first = cache.buckets.start * size
+            stray = index.slot_words[end:first].any()
+            end = cache.buckets.stop * size
+            if stray or index.adopt(first, end, device_blocks, not cache.present) >= 0:
+                raise ValueError(f"it lists a block that cannot be on {cache.name}")
+        if any(index.bucket_live[self.buckets_of(copy)].any() for copy in self.log.copies):
+            raise ValueError("it lists a block inside itself")
+
+    def buckets_of(self, copy: LogCopy) -> slice:
+        first = copy.cache.buckets.start + geometry.buckets_in(copy.offset, self.bucket_bytes)
+        return slice(first, first + copy.pages // self.index.bucket_blocks)
+
+    def restock(self) -> None:
+        """Works out which buckets may take data, after any change to the devices or the log's place."""
+        index = self.index
+        present, fenced = np.zeros(index.bucket_count, bool), np.zeros(index.bucket_count, bool)
+        usable = [cache for cache in self.caches.values() if cache.state == "active"]
+        for cache in self.caches.values():
+            present[cache.buckets], fenced[cache.buckets] = cache.present, cache not in usable
+        for buckets in (*map(self.buckets_of, self.log.copies), *self.fences):
+            fenced[buckets] = True
+        index.restock(present, fenced)
+        index.pool_buckets = sum(cache.member.buckets for cache in usable or self.caches.values())
+        index.log_buckets = index.pool_buckets - index.data_buckets if usable else 0
+        index.write_lanes = min(max(1, index.data_buckets // 16), geometry.MAX_BACKINGS)
+        index.most_blocks = min(max(1, index.data_buckets // 16) * index.bucket_blocks, 256)
+        self.on_restock()
+
+    async def activate(self) -> None:
+        """Settles what recovery found, so that it is found again after another crash, and opens an epoch."""
+        log = self.log
+        for number, page in self.recovered.rewrites.items():
+            await log.write_pages(log.copies, number, page)
+        if mended := sum(number < self.recovered.flushed for number in self.recovered.rewrites):
+            logger.warning("repaired %d damaged pages of the log from its other copy", mended)
+        self.recovered.rewrites.clear()
+        for cache in self.caches.values():
+            if cache.damaged_superblocks:
+                logger.info("%s: rewriting a superblock from its other copy", cache.name)
+        await log.flush()
+        await log.save(new_epoch=True, members=self._members(mended=False))
+        await log.commit()
+        if len(self.superblock.epochs) > MOST_EPOCHS or self._members(mended=True) != self.superblock.members:
+            await log.checkpoint()
+            await log.save(members=self._members(mended=True))
+
+    def _members(self, mended: bool) -> tuple[Member, ...]:
+        """The members as they were found. One that had failed is live again once its log has no gaps."""
+        members = []
+        for cache in self.caches.values():
+            member = cache.member
+            if not cache.present:
+                member = replace(member, state="lost" if member.state != "joining" else "joining")
+            elif mended and cache.working and member.state == "failed":
+                member = replace(member, state="live")
+            members.append(replace(member, location=remembered(cache.location)))
+        return tuple(members)
+
+    async def stop(self) -> None:
+        """Ends with a whole checkpoint, which keeps what the policy has learnt and shortens the next start."""
+        if self.superblock.logged_slots() <= 1 << 24:
+            await self.log.checkpoint()
+        await self.log.commit()
+        await self.log.save()
+
+    def fail(self, cache: Cache, reason: str) -> None:
+        if cache.failure is not None:
+            return
+        cache.failure, cache.device.read_only = reason, True
+        self.tail.stopped |= not self.log.working
+        if not cache.device.abandoned:
+            logger.error("%s (%s) has failed: %s", cache.name, cache.location, reason)
+            self.restock()
+            self.on_failure(cache)
+
+    def unflushed_dirty_blocks(self, cache: Cache) -> dict[int, NDArray[np.int64]]:
+        """By backing device, the dirty blocks in those of a cache device's buckets that await a flush."""
+        index = self.index
+        buckets = (
+            np.flatnonzero(index.bucket_dirtied_at[cache.buckets] > self.tail.committed) + cache.buckets.start
+        )
+        found = {device: index.dirty_blocks(device, buckets) for device in self.catalogue.backings}
+        return {device: blocks for device, blocks in found.items() if len(blocks)}
+
+    def note_bad_block(self, slot: int, code: int) -> None:
+        cache = self.caches[int(self.index.bucket_cache[slot >> self.index.bucket_shift])]
+        cache.device.errors += code == errno.EBADMSG
+        cache.bad_reads += 1
+        if cache.bad_reads == 1 and not cache.device.abandoned:
+            reason = "a wrong checksum" if code == errno.EBADMSG else os.strerror(code)
+            logger.warning("%s (%s): a read gave %s", cache.name, cache.location, reason)
+
+    def tick(self) -> None:
+        for cache in self.caches.values():
+            cache.device.tick(CACHE_TIMEOUT_SECONDS)
+            if cache.working and cache.device.overdue:
+                self.fail(cache, f"it did not answer for {CACHE_TIMEOUT_SECONDS} s")
+            elif cache.working and cache.device.errors_in_a_row >= MOST_ERRORS_IN_A_ROW:
+                self.fail(cache, f"{MOST_ERRORS_IN_A_ROW} transfers in a row failed")
+
+    async def room(self, records: int) -> None:
+        """Returns when the tail can take so many changes. They must follow with no wait in between."""
+        while not self.tail.has_room(records):
+            try:
+                await self.log.commit()
+            except OSError:
+                return
+            if not self.tail.has_room(records):
+                await trio.sleep(0.001)
+
+    async def visit(
+        self, device: int, first: int, end: int, action: Callable[[Slots], object], changes: bool = True
+    ) -> None:
+        """Calls `action` with the slots of a device's blocks in a range, a few at a time.
+
+        With `changes` it may change each slot once. Blocks that arrive in the range meanwhile may be missed.
+        """
+        position: int | None = 0
+        most = VISIT_SLOTS if changes else 64 * VISIT_SLOTS
+        self.index.scanning(device, +1)
+        try:
+            while position is not None:
+                if position:
+                    await trio.lowlevel.checkpoint()
+                if changes:
+                    await self.room(min(most, end - first))
+                slots, position = self.index.select(device, first, end, position, most)
+                if len(slots):
+                    action(slots)
+        finally:
+            self.index.scanning(device, -1)

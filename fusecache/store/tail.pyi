@@ -1,0 +1,14 @@
+from collections.abc import Callable
+
+TAIL_BYTES: int
+
+class Tail:
+    limit: int
+    stopped: bool
+    on_filling: Callable[[], None]
+    committed: int
+    def __init__(self, memory: memoryview | bytearray) -> None: ...
+    @property
+    def head(self) -> int: ...
+    def has_room(self, records: int) -> bool: ...
+    def uncommitted(self) -> bytes: ...

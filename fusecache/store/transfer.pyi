@@ -1,0 +1,36 @@
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fusecache.devices.core import Buffer
+from fusecache.store.index import Index
+
+class Purpose(IntEnum):
+    DIRTY_WRITE = 0
+    CLEAN_WRITE = 1
+    FILL = 2
+    COPY = 3
+
+class Listener: ...
+
+class Transfer:
+    buffer: Buffer
+    count: int
+    error: int
+    ended: bool
+    async def wait(self) -> None: ...
+    def failures(self) -> list[tuple[int, int, int, int]]: ...
+
+class Fetch(Transfer):
+    def __init__(self, index: Index, slots: NDArray[np.uint32]) -> None: ...
+
+class Append(Transfer):
+    cancelled: bool
+    buckets_needed: int  # free buckets that the last `begin` asked for
+    def begin(self) -> bool: ...
+
+def sort_out(
+    index: Index, bucket: int, first: int, most: int, ask_policy: bool
+) -> tuple[NDArray[np.uint32], NDArray[np.int16]] | None: ...
+def copy_of(fetch: Fetch, lanes: NDArray[np.int16]) -> Append: ...

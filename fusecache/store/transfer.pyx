@@ -1,0 +1,260 @@
+"""Moves blocks between a buffer and their slots. All cached data passes through here, and is checksummed."""
+
+cimport cython
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from libc.errno cimport EBADMSG, ENODATA, EROFS
+from libc.string cimport memset
+
+from fusecache.devices.core cimport READ, WRITE, Device, Io, new_buffer
+from fusecache.policy.base cimport (
+    ALL_SECTORS, DECLINE, DIRTY, DIRTY_LANE, KEY_MASK, LOST, NO_SLOT, PINNED, POLICY_LANES, REWRITE,
+)
+from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PACKING_LANE, PINNED_LANE
+from fusecache.store.checksum cimport hash_block
+from fusecache.store.index cimport device_of, find
+
+import numpy as np
+
+
+cdef class Listener:
+    cdef int transferred(self, Transfer transfer) except -1:
+        raise NotImplementedError
+
+
+@cython.final
+cdef class Piece(Io):
+    """A run of neighbouring slots."""
+
+    cdef Transfer transfer
+    cdef uint32_t first
+
+    cpdef complete(self, int error):
+        cdef uint32_t at
+        if error:
+            for at in range(self.first, self.first + self.length // BLOCK):
+                self.transfer.blocks[at].error = error
+        self.transfer.piece_ended()
+
+
+cdef class Transfer:
+    """Block i of the buffer belongs to `blocks[i]`. The slots' buckets are held busy until the end."""
+
+    cdef int prepare(self, Index index, Buffer buffer, size_t start, uint32_t count) except -1:
+        cdef uint32_t at
+        if start + <size_t>count * BLOCK > buffer.size:
+            raise ValueError("the blocks do not fit their buffer")
+        self.blocks = <Block*>PyMem_Malloc(count * sizeof(Block))
+        if self.blocks == NULL:
+            raise MemoryError
+        self.index, self.buffer, self.start, self.count = index, buffer, start, count
+        for at in range(count):
+            self.blocks[at] = Block(0, NO_SLOT, 0, NO_SLOT, DECLINE, 0, 0)
+        return 0
+
+    def __dealloc__(self):
+        PyMem_Free(self.blocks)
+
+    cdef int send(self, Op op) except -1:
+        cdef Index index = self.index
+        cdef uint32_t first, slot, at = 0
+        cdef int cache
+        cdef Piece piece
+        self.pieces = 1
+        while at < self.count:
+            first, slot = at, self.blocks[at].slot
+            at += 1
+            if slot == NO_SLOT or self.blocks[first].error:
+                continue
+            cache = index.cache_of[slot >> index.bucket_shift]
+            while (
+                at < self.count
+                and self.blocks[at].slot == slot + (at - first)
+                and index.cache_of[self.blocks[at].slot >> index.bucket_shift] == cache
+            ):
+                at += 1
+            piece = Piece.__new__(Piece)
+            piece.op, piece.offset = op, index.slot_base[cache] + <uint64_t>slot * BLOCK
+            piece.length = <uint64_t>(at - first) * BLOCK
+            piece.buffer, piece.start = self.buffer, self.start + <size_t>first * BLOCK
+            piece.transfer, piece.first = self, first
+            self.pieces += 1
+            (<Device>index.devices[cache]).submit(piece)
+        return self.piece_ended()
+
+    cdef int piece_ended(self) except -1:
+        cdef uint32_t at, bucket
+        cdef Listener listener = self.listener
+        self.pieces -= 1
+        if self.pieces:
+            return 0
+        self.conclude()
+        for at in range(self.count):
+            self.error = self.error or self.blocks[at].error
+            if self.blocks[at].slot != NO_SLOT:
+                bucket = self.blocks[at].slot >> self.index.bucket_shift
+                self.index.busy[bucket] -= 1
+                self.index.retire_if_empty(bucket)
+        self.ended, self.listener = True, None
+        if listener is not None:
+            listener.transferred(self)
+        elif self.waiter is not None:
+            self.waiter.wake()
+        return 0
+
+    cdef void conclude(self) noexcept:
+        pass
+
+    async def wait(self):
+        if not self.ended:
+            self.waiter = Waiter.__new__(Waiter)
+            await self.waiter.wait()
+
+    def failures(self):
+        """(position in the buffer, slot, word, errno) of each block that failed."""
+        return [
+            (at, self.blocks[at].slot, self.blocks[at].word, self.blocks[at].error)
+            for at in range(self.count)
+            if self.blocks[at].error
+        ]
+
+
+cdef class Fetch(Transfer):
+    """Reads slots as they are now. A wrong checksum gives EBADMSG, and a lost block ENODATA."""
+
+    def __init__(self, Index index not None, const uint32_t[::1] slots not None):
+        cdef uint32_t at
+        self.prepare(index, new_buffer(slots.shape[0] * BLOCK), 0, slots.shape[0])
+        for at in range(self.count):
+            if slots[at] != NO_SLOT and index.words[slots[at]]:
+                self.want(at, slots[at])
+        self.send(READ)
+
+    cdef void want(self, uint32_t at, uint32_t slot) noexcept:
+        cdef Block* block = &self.blocks[at]
+        block.slot, block.word, block.checksum = slot, self.index.words[slot], self.index.checksums[slot]
+        block.error = ENODATA if block.word & LOST else 0
+        self.index.busy[slot >> self.index.bucket_shift] += 1
+
+    cdef void conclude(self) noexcept:
+        cdef uint32_t at
+        cdef Block* block
+        cdef char* data = self.buffer.data + self.start
+        if not self.index.checksummed:
+            return
+        for at in range(self.count):
+            block = &self.blocks[at]
+            if block.slot != NO_SLOT and not block.error:
+                if hash_block(data + <size_t>at * BLOCK, block.word & KEY_MASK) != block.checksum:
+                    block.error = EBADMSG
+
+
+cdef class Append(Transfer):
+    """Writes blocks to new slots, and enters each in the index once its data has been written."""
+
+    cpdef bint begin(self) except -1:
+        """Starts, unless buckets or room in the tail are short; then it can be tried again."""
+        cdef Index index = self.index
+        cdef uint32_t wanted[FIRST_WRITE_LANE + 1]
+        cdef uint32_t at, spare = 0 if self.purpose == COPY else index.spare_buckets
+        cdef int lane, write_lane = FIRST_WRITE_LANE
+        cdef Block* block
+        memset(wanted, 0, sizeof(wanted))
+        for at in range(self.count):
+            lane = self.blocks[at].lane
+            if lane != DECLINE:
+                wanted[min(lane, <int>FIRST_WRITE_LANE)] += 1
+                write_lane = max(write_lane, lane)
+        self.buckets_needed = index.buckets_for(write_lane, wanted[FIRST_WRITE_LANE])
+        for lane in range(FIRST_WRITE_LANE):
+            self.buckets_needed += index.buckets_for(lane, wanted[lane])
+        if self.buckets_needed:
+            self.buckets_needed += spare
+        if self.buckets_needed > index.free_buckets or not index.tail.has_room(2 * self.count):
+            return False
+        index.tail.reserved += 2 * self.count
+        for at in range(self.count):
+            block = &self.blocks[at]
+            if block.lane != DECLINE:
+                block.slot = index.allocate(block.lane)
+                if index.checksummed and self.purpose != COPY:
+                    block.checksum = hash_block(
+                        self.buffer.data + self.start + <size_t>at * BLOCK, block.word & KEY_MASK
+                    )
+        self.send(WRITE)
+        return True
+
+    cdef void conclude(self) noexcept:
+        cdef uint32_t at
+        self.index.tail.reserved -= 2 * self.count
+        if not self.cancelled:
+            for at in range(self.count):
+                if self.blocks[at].word:
+                    self.land(&self.blocks[at])
+
+    cdef void land(self, Block* block) noexcept:
+        cdef Index index = self.index
+        cdef uint32_t old = find(index, block.word & KEY_MASK)
+        cdef int verdict = block.verdict
+        if block.slot != NO_SLOT:
+            cache = <Device>index.devices[index.cache_of[block.slot >> index.bucket_shift]]
+            if index.tail.stopped or cache.read_only:
+                block.error = EROFS  # the log or this device has failed meanwhile: no flush will cover it
+        if block.slot == NO_SLOT or block.error:
+            if self.purpose == CLEAN_WRITE and old != NO_SLOT:
+                index.drop(old, False)
+            return
+        if self.purpose == COPY:
+            index.copied_blocks += 1
+            if old == block.source and not index.scans[device_of(block.word)]:
+                index.place(block.slot, index.words[old], block.checksum, old, verdict)
+            return
+        index.stored_blocks += 1
+        if old != NO_SLOT and not index.words[old] & LOST:
+            verdict = REWRITE
+        if self.purpose == FILL and old != NO_SLOT:
+            if index.words[old] & (DIRTY | LOST) or index.words[old] & ALL_SECTORS == ALL_SECTORS:
+                return
+        index.place(block.slot, block.word, block.checksum, old, verdict)
+
+
+def sort_out(Index index not None, uint32_t bucket, uint32_t first, uint32_t most, bint ask_policy):
+    """Of `most` slots of an EMPTYING bucket from its `first` on, evicts the clean blocks not to be kept.
+
+    Returns the slots that remain and the lane for each one's copy, or None if none remains.
+    """
+    cdef uint32_t slot, count = 0, start = bucket << index.bucket_shift
+    cdef int lane
+    cdef uint32_t[::1] slots = None
+    cdef int16_t[::1] lanes = None
+    for slot in range(start + first, start + min(first + most, 1U << index.bucket_shift)):
+        if not index.words[slot]:
+            continue
+        if index.words[slot] & (DIRTY | PINNED):
+            lane = PACKING_LANE if index.words[slot] & DIRTY else PINNED_LANE
+        else:
+            lane = index.policy.keep(slot) if ask_policy else DECLINE
+        if lane == DECLINE:
+            index.drop(slot, True)
+            continue
+        if slots is None:
+            slots, lanes = np.empty(index.live[bucket], np.uint32), np.empty(index.live[bucket], np.int16)
+        slots[count], lanes[count] = slot, lane
+        count += 1
+    return (slots.base[:count], lanes.base[:count]) if count else None
+
+
+def copy_of(Fetch fetch not None, const int16_t[::1] lanes not None):
+    """An Append, not yet begun, that moves the soundly fetched blocks to these lanes."""
+    cdef Append copy = Append.__new__(Append)
+    cdef uint32_t at
+    cdef Block* source
+    copy.prepare(fetch.index, fetch.buffer, 0, min(fetch.count, lanes.shape[0]))
+    copy.purpose = COPY
+    for at in range(copy.count):
+        source = &fetch.blocks[at]
+        if source.slot != NO_SLOT and not source.error and 0 <= lanes[at] < FIRST_WRITE_LANE:
+            copy.blocks[at] = Block(
+                source.word, NO_SLOT, source.checksum, source.slot, lanes[at],
+                lanes[at] if lanes[at] < POLICY_LANES else DIRTY_LANE, 0,
+            )
+    return copy

@@ -1,0 +1,43 @@
+"""Small tools for tasks that take turns."""
+
+import trio
+
+
+class Turns:
+    """A lock. Unlike trio's it passes no checkpoint when free, and a task can wait for a turn to end without
+    taking one, as those do who share a flush.
+    """
+
+    def __init__(self) -> None:
+        self.taken = False
+        self._lot = trio.lowlevel.ParkingLot()
+        self._queue = trio.lowlevel.ParkingLot()
+
+    async def ended(self) -> None:
+        if self.taken:
+            await self._lot.park()
+
+    async def __aenter__(self) -> None:
+        if self.taken:
+            await self._queue.park()
+        self.taken = True
+
+    async def __aexit__(self, *exception: object) -> None:
+        if self._lot:
+            self._lot.unpark_all()
+        # The turn passes straight to the next in line, so that newcomers cannot starve it.
+        self.taken = bool(self._queue and self._queue.unpark())
+
+
+class Bell:
+    """Wakes one background task. Rings that come while it works are remembered as one."""
+
+    def __init__(self) -> None:
+        self._event = trio.Event()
+
+    def ring(self) -> None:
+        self._event.set()
+
+    async def wait(self) -> None:
+        await self._event.wait()
+        self._event = trio.Event()
