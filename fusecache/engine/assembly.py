@@ -1,0 +1,245 @@
+"""Finds a pool's cache devices, and loads the store that they form. Writes nothing."""
+
+import errno
+import logging
+import os
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from msgspec.structs import replace
+
+from fusecache.devices.core import Device
+from fusecache.devices.guard import Guard
+from fusecache.devices.uri import is_uri
+from fusecache.engine.ranges import Ranges
+from fusecache.errors import FusecacheError
+from fusecache.store.cache import Cache
+from fusecache.store.geometry import SUPERBLOCK_OFFSETS, buckets_in
+from fusecache.store.index import WORD_BLOCK
+from fusecache.store.store import Store
+from fusecache.store.superblock import Label, Member, NewerFormatError, Superblock, read_label
+from fusecache.store.tail import Tail
+from fusecache.units import format_size
+
+logger = logging.getLogger("fusecache")
+
+Opener = Callable[[str], Awaitable[Device]]
+
+
+@dataclass(eq=False)
+class Found:
+    device: Device
+    label: Label
+
+
+@dataclass
+class Assembly:
+    store: Store | None = None
+    missing: list[Cache] = field(default_factory=list)  # and not given up before
+    strangers: list[Found] = field(default_factory=list)  # named, empty, and of another pool
+    unused: list[Device] = field(default_factory=list)
+    errors: list[FusecacheError] = field(default_factory=list)  # of named devices that are no member
+
+
+async def find(open_device: Opener, location: str) -> Found:
+    if is_uri(location):
+        raise FusecacheError("a cache device must be a local file or block device, not an NBD export")
+    device = await open_device(location)
+    return Found(device, await read_label(Guard(device)))
+
+
+async def assemble(
+    open_device: Opener,
+    locations: Sequence[str],
+    without: Sequence[str],
+    tail: Tail,
+    given: Superblock | None = None,
+) -> Assembly:
+    """The caller keeps track of the devices that `open_device` opens, and closes them."""
+    assembly, found = Assembly(), []
+    for location in dict.fromkeys(locations):
+        try:
+            found.append(await find(open_device, location))
+        except FusecacheError as error:
+            if error.errno == errno.EBUSY or isinstance(error, NewerFormatError):
+                raise
+            assembly.errors.append(error)
+    for each, member in zip(found, given.members if given else (), strict=False):
+        each.label = (
+            Label(replace(given, this_device=member.token), True, 0, SUPERBLOCK_OFFSETS, 0)
+            if given
+            else each.label
+        )
+    named = list(found)
+    if any(each.label.superblock for each in found):
+        superblock = await _newest_superblock(open_device, found, without)
+        caches = {
+            member.number: _cache_for(member, superblock, found, without, assembly)
+            for member in superblock.members
+        }
+        _refuse_unknown_names(without, caches)
+        assembly.missing = [
+            each for each in caches.values() if not each.present and each.member.state in ("live", "failed")
+        ]
+        if not any(caches[ring.member].present for ring in superblock.rings):
+            names = " and ".join(dict.fromkeys(_named(caches[ring.member]) for ring in superblock.rings))
+            if not without:
+                raise FusecacheError(
+                    f"the pool's log is on {names}, which cannot be found; name it with --cache, or give up "
+                    "the whole cache by mounting the backing devices without it",
+                    errno.ENOENT,
+                )
+            assembly.unused += [cache.device.inner for cache in caches.values() if cache.device.inner]
+            assembly.missing = []
+        else:
+            assembly.store = Store(superblock, caches, tail)
+        for each in list(found):
+            if each in named and each.label.superblock:
+                _place_outsider(each, each.label.superblock, superblock, without, assembly)
+                found.remove(each)
+    for each in found:
+        assembly.unused.append(each.device)
+        if each in named:
+            assembly.errors.append(each.label.refusal(each.device.location))
+    return assembly
+
+
+def _named(cache: Cache) -> str:
+    return f"{cache.name} ({cache.location})" if cache.location else cache.name
+
+
+def _refuse_unknown_names(without: Sequence[str], caches: dict[int, Cache]) -> None:
+    for name in without:
+        if not (name.startswith("cache") and name[5:].isdigit()):
+            known = ", ".join(cache.name for cache in caches.values())
+            raise FusecacheError(f"--without takes the name of a cache device, one of {known}")
+
+
+async def _newest_superblock(open_device: Opener, found: list[Found], without: Sequence[str]) -> Superblock:
+    """Members that were not named are looked for where they last were; they may know of later changes."""
+    tried = {each.device.location for each in found}
+    while True:
+        superblocks = [each.label.superblock for each in found if each.label.superblock]
+        token = _chief(superblocks, found).token
+        newest = max((each for each in superblocks if each.token == token), key=lambda each: each.generation)
+        absent = [
+            member.path
+            for member in newest.members
+            if member.state != "lost" and member.name not in without and member.path not in {"", *tried}
+            if not any(_is_member(each, member, newest) for each in found)
+        ]
+        if not absent:
+            return newest
+        tried.add(absent[0])
+        try:
+            sibling = await find(open_device, absent[0])
+        except FusecacheError as error:
+            if isinstance(error, NewerFormatError) or error.errno == errno.EBUSY:
+                raise
+            continue
+        # Whatever else lies at that path now has no say in which pool this is.
+        if not any(_is_member(sibling, member, newest) for member in newest.members):
+            sibling.label = Label(None, False, 0, (), -1)
+        found.append(sibling)
+
+
+def _chief(superblocks: list[Superblock], found: list[Found]) -> Superblock:
+    """The pool that is meant: one whose format was cut short, else one that has been used, else the first."""
+    for each in superblocks:
+        others = [
+            other
+            for other in found
+            if not other.label.superblock or other.label.superblock.token != each.token
+        ]
+        if any(_is_member(other, member, each) for member in each.members for other in others):
+            return each
+    return next((each for each in superblocks if not each.pristine), superblocks[0])
+
+
+def _is_member(found: Found, member: Member, pool: Superblock) -> bool:
+    own = found.label.superblock
+    if own is not None and own.token == pool.token:
+        return own.this_device == member.token
+    return member.adopts == found.label.fingerprint and member.location == os.fsencode(found.device.location)
+
+
+def _cache_for(
+    member: Member, pool: Superblock, found: list[Found], without: Sequence[str], assembly: Assembly
+) -> Cache:
+    match = next((each for each in found if _is_member(each, member, pool)), None)
+    if match is None or member.state == "lost":
+        return Cache(member, None)
+    found.remove(match)
+    location, size = match.device.location, match.device.size_bytes
+    if member.name in without:
+        assembly.unused.append(match.device)
+        return Cache(member, None)
+    if buckets_in(size, pool.bucket_bytes) < member.buckets:
+        raise FusecacheError(
+            f"{location} has shrunk to {format_size(size)}, and its buckets alone took "
+            f"{format_size(member.buckets * pool.bucket_bytes)}; restore it, or go on with --without {member.name}",
+            errno.ENOSPC,
+        )
+    if match.label.superblock and match.label.superblock.token == pool.token:
+        member = replace(member, adopts=None)
+    return Cache(member, match.device, match.label)
+
+
+def _place_outsider(
+    found: Found, own: Superblock, pool: Superblock, without: Sequence[str], assembly: Assembly
+) -> None:
+    location = found.device.location
+    was = own.member_with(own.this_device)
+    if own.token != pool.token and own.pristine:
+        assembly.strangers.append(found)
+    elif own.token != pool.token:
+        raise FusecacheError(f"{location} belongs to another pool ({own.uuid}); mount each pool by itself")
+    elif own.this_device in pool.departed or (was and was.name in without):
+        logger.info("%s is no longer part of this pool", location)
+        assembly.unused.append(found.device)
+    else:
+        raise FusecacheError(
+            f"{location} was given up as lost, or is a copy of another of this pool's devices, so what it holds "
+            "is out of date; leave it out, or format it anew and register it",
+            errno.ESTALE,
+        )
+
+
+def dirty_ranges_on(store: Store, cache: Cache) -> dict[str, Ranges]:
+    """By image, what a cache device that is not there held the only copy of."""
+    size = store.index.bucket_blocks
+    words = store.index.slot_words[cache.buckets.start * size : cache.buckets.stop * size]
+    words = words[words != 0]
+    devices = (words >> np.uint64(40)).astype(np.uint8)
+    records = {int(device): store.catalogue.backings[int(device)] for device in np.unique(devices)}
+    return {
+        record.name: Ranges.of_blocks(words[devices == device] & np.uint64(WORD_BLOCK), record.size_bytes)
+        for device, record in records.items()
+    }
+
+
+def refuse_losses(assembly: Assembly, without: Sequence[str], discard_dirty: bool) -> None:
+    """After the store was loaded: refuses to go on without a device, unless the user has said so."""
+    store = assembly.store
+    for cache in assembly.missing if store else ():
+        held = dirty_ranges_on(store, cache) if store else {}
+        if cache.name in without and (discard_dirty or not held):
+            continue
+        what = "; ".join(
+            f"{format_size(ranges.total_bytes)} of {name} at {ranges}" for name, ranges in held.items()
+        )
+        raise FusecacheError(
+            f"{_named(cache)} is missing. It held {f'dirty data: {what}' if held else 'only clean data'}. Bring "
+            f"it back and name it with --cache, or {'accept the loss' if held else 'go on'} with --without "
+            f"{cache.name}{' --discard-dirty-data' if held else ''}",
+            errno.ENOENT,
+        )
+    if assembly.errors and not without:
+        error = assembly.errors[0]
+        if store is None and error.errno in (errno.ENOENT, errno.EIO, errno.EUCLEAN):
+            raise FusecacheError(
+                f"{error}. If the cache is gone for good, name the backing devices and add --without cache0",
+                error.errno,
+            )
+        raise error

@@ -1,0 +1,178 @@
+"""Writes and discards that go to the backing device, while the cache may hold older copies.
+
+A dirty block is dropped only after what replaces it has been flushed: else a crash could lose both.
+"""
+
+import errno
+from typing import TYPE_CHECKING
+
+from fusecache.devices.core import Op
+from fusecache.engine.homing import Homing, HomingError
+from fusecache.engine.volume import Request
+from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.store.index import WORD_DIRTY, WORD_LOST
+from fusecache.store.store import Store
+from fusecache.store.transfer import Purpose
+
+if TYPE_CHECKING:
+    from fusecache.engine.image import Image
+    from fusecache.engine.writes import Blocks
+
+WHOLE = 0xFF
+ONLY_COPY = WORD_DIRTY | WORD_LOST
+MOST_BYTES_ZEROED_BY_WRITING = 16 << 20
+ZERO_STEP_BYTES = 1 << 30
+
+
+async def write_directly(image: "Image", request: Request, blocks: "Blocks", keep: bool) -> None:
+    """The caller holds the range among the image's writers. `keep` caches the data as clean."""
+    await image.backing.ready()
+    try:
+        await _write(image, await image.working_store(), request, blocks, keep)
+    except CacheFailedError:
+        await _write(image, await image.working_store(), request, blocks, keep)
+
+
+class CacheFailedError(OSError):
+    """The cache failed before the backing device was touched, so the write can go on without it."""
+
+
+async def _write(image: "Image", store: Store | None, request: Request, blocks: "Blocks", keep: bool) -> None:
+    volume, first, end = image.volume, request.first, request.end_block
+    start = blocks.start + request.offset % BLOCK_BYTES
+    if store is None:
+        await _send(image, Op.WRITE, request.offset, request.length, blocks, start)
+        return
+    await _bring_edge_home(image, store, first, blocks.first_sectors)
+    await _bring_edge_home(image, store, end - 1, blocks.last_sectors)
+    await volume.backing_writers.acquire(first, end)
+    replaces_dirty = any(store.index.dirty_run(volume.device, first, end, ONLY_COPY)[1])
+    try:
+        await _prepare(image, store, first, end, version=await image.intents.mark(store, first, end))
+        try:
+            await _send(image, Op.WRITE, request.offset, request.length, blocks, start, flush=replaces_dirty)
+            if not (keep and await _cache_as_clean(image, request, blocks)):
+                await store.visit(volume.device, first, end, store.index.drop_slots)
+        except BaseException:
+            # Nobody knows what the device holds there now.
+            image.backing.spoilings += replaces_dirty
+            image.backing.stale.append((request.offset, request.length))
+            await image.drop_clean(request.offset, request.length)
+            raise
+    finally:
+        volume.backing_writers.release(first, end)
+
+
+async def _cache_as_clean(image: "Image", request: Request, blocks: "Blocks") -> bool:
+    count, edges = request.end_block - request.first, (blocks.first_sectors, blocks.last_sectors)
+    append = image.volume.prepare_write(
+        blocks.buffer, blocks.start, request.first, count, Purpose.CLEAN_WRITE, *edges
+    )
+    return image.pool.reclaim is not None and await image.pool.reclaim.store_blocks(append)
+
+
+async def _prepare(
+    image: "Image", store: Store, first: int, end: int, version: int = 0, position: int = 0
+) -> None:
+    await image.before_backing_write(store, first, end, version=version, position=position)
+    if store.failed:
+        raise CacheFailedError(errno.EIO, "the cache has failed")
+
+
+async def _bring_edge_home(image: "Image", store: Store, block: int, covered: int) -> None:
+    """The part of a dirty block that a write leaves alone must reach the device before the block is dropped."""
+    slot = None if covered == WHOLE else store.index.slot_of(image.volume.device, block)
+    word = 0 if slot is None else int(store.index.slot_words[slot])
+    if not word & ONLY_COPY or not word >> 48 & WHOLE & ~covered:
+        return
+    if word & WORD_LOST:
+        raise OSError(errno.EIO, "the rest of this block is lost; only a whole block replaces it")
+    homing = Homing(image)
+    try:
+        await homing.write(block, 1)
+        await homing.settle()
+    except HomingError as error:
+        raise OSError(errno.EIO, str(error)) from error
+
+
+async def _send(
+    image: "Image",
+    op: Op,
+    offset: int,
+    length: int,
+    blocks: "Blocks | None",
+    start: int = 0,
+    flush: bool = False,
+) -> None:
+    backing = image.backing
+    losses = backing.device.all_losses()
+    try:
+        await backing.device.begin(op, offset, length, blocks.buffer if blocks else None, start).result()
+    except OSError as error:
+        backing.complain("a write" if blocks else "a discard", error.errno, offset, length)
+        raise
+    if flush:
+        await backing.flush()
+    if backing.device.all_losses() != losses:
+        raise OSError(errno.EIO, "the backing device may have dropped this write")
+    if not flush:
+        backing.expose(offset, length)
+
+
+async def discard(image: "Image", offset: int, length: int) -> None:
+    """Whole blocks are zeroed on the backing device; the edges are ordinary writes of zeros."""
+    if image.read_only:
+        raise OSError(errno.EROFS, "the backing device is read-only")
+    await image.backing.ready()
+    if length > MOST_BYTES_ZEROED_BY_WRITING and not image.backing.zeroes_cheaply:
+        raise OSError(errno.EOPNOTSUPP, "the backing device cannot zero a range without writing it")
+    end = offset + length
+    inner_start = min(offset + -offset % BLOCK_BYTES, end)
+    inner_end = max(end if end == image.size_bytes else end - end % BLOCK_BYTES, inner_start)
+    for start, stop in ((offset, inner_start), (inner_end, end)):
+        if start < stop:
+            await image.write_zeros(start, stop - start)
+    if inner_start == inner_end:
+        return
+    first, end_block = inner_start // BLOCK_BYTES, -(-inner_end // BLOCK_BYTES)
+    await image.volume.writers.acquire(first, end_block)
+    try:
+        try:
+            await _zero(image, await image.working_store(), inner_start, inner_end)
+        except CacheFailedError:
+            await _zero(image, await image.working_store(), inner_start, inner_end)
+        image.backing.forgive(inner_start, inner_end - inner_start)
+    finally:
+        image.volume.wrote()
+        image.volume.writers.release(first, end_block)
+
+
+async def _zero(image: "Image", store: Store | None, start: int, end: int) -> None:
+    """A range may span terabytes, so it takes no intents: its clean blocks are dropped durably beforehand,
+    and no fill gets in until the device has been flushed.
+    """
+    volume, first, end_block = image.volume, start // BLOCK_BYTES, -(-end // BLOCK_BYTES)
+    steps = [(at, min(ZERO_STEP_BYTES, end - at)) for at in range(start, end, ZERO_STEP_BYTES)]
+    if store is None:
+        for offset, length in steps:
+            await _send(image, Op.ZERO, offset, length, None)
+        return
+    await volume.backing_writers.acquire(first, end_block)
+    try:
+        volume.cancel_fills(first, end_block)
+        spared = await image.drop_clean(start, end - start)
+        await _prepare(image, store, first, end_block, position=store.tail.head)
+        stamp = image.backing.device.all_losses()
+        try:
+            for offset, length in steps:
+                await _send(image, Op.ZERO, offset, length, None, flush=offset + length == end)
+            if image.backing.device.all_losses() != stamp:
+                raise OSError(errno.EIO, "the backing device may have dropped this discard")
+        except BaseException:
+            image.backing.spoilings += 1
+            image.backing.bar_fills()
+            raise
+        if spared:
+            await store.visit(volume.device, first, end_block, store.index.drop_slots)
+    finally:
+        volume.backing_writers.release(first, end_block)

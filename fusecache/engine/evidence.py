@@ -1,0 +1,106 @@
+"""Evidence that a backing device is the one we left: its size, some of its blocks, and a file's time.
+
+A sample is struck from the log before the device is written there, and taken anew after a flush. So
+whatever the log holds is true of the device, also after a crash.
+"""
+
+from typing import TYPE_CHECKING
+
+from fusecache.devices.core import Buffer, Device, Op
+from fusecache.store.cache import first_error
+from fusecache.store.catalogue import BackingRecord
+from fusecache.store.checksum import checksum
+from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.units import format_range, format_size
+
+if TYPE_CHECKING:
+    from fusecache.engine.image import Image
+
+# Where partition tables, volume headers and the common filesystems keep their identity.
+LANDMARK_BLOCKS = (0, 1, 8, 16, 256)
+SPREAD_SAMPLES = 8
+RECENT_SAMPLES = 8
+
+
+async def hash_blocks(device: Device, blocks: list[int], size_bytes: int) -> dict[int, int]:
+    """Leaves out those that cannot be read."""
+    lengths = {block: min(BLOCK_BYTES, size_bytes - block * BLOCK_BYTES) for block in blocks}
+    reads = {
+        block: device.begin(Op.READ, block * BLOCK_BYTES, length, Buffer.empty(BLOCK_BYTES))
+        for block, length in lengths.items()
+        if length > 0
+    }
+    await first_error(list(reads.values()))
+    return {block: checksum(read.view()) & 0xFFFFFFFF for block, read in reads.items() if not read.error}
+
+
+async def sign_of_change(device: Device, record: BackingRecord, modified_ns: int | None) -> str | None:
+    """How the device differs from the record, if it does. Raises OSError if it cannot be read at all."""
+    if device.size_bytes < record.size_bytes:
+        sizes = (record.size_bytes, device.size_bytes)
+        return "it has shrunk from {} to {}".format(
+            *(f"{size} bytes ({format_size(size)})" for size in sizes)
+        )
+    found = await hash_blocks(device, list(record.samples), record.size_bytes)
+    if record.samples and not found:
+        await device.read(0, min(BLOCK_BYTES, device.size_bytes))
+    for block, value in found.items():
+        if value != record.samples[block]:
+            return f"its content differs at {format_range(block * BLOCK_BYTES, BLOCK_BYTES)}"
+    # Growing a file changes its time too, and is allowed.
+    comparable = None not in (record.modified_ns, modified_ns) and device.size_bytes == record.size_bytes
+    return "it was modified after the last stop" if comparable and modified_ns != record.modified_ns else None
+
+
+class Evidence:
+    def __init__(self, image: "Image") -> None:
+        self._image = image
+        self._recent: list[int] = []
+        self._struck_version = 0
+        self.due = True
+
+    def strike(self, first: int, end: int) -> int:
+        """Returns the catalogue version that must be durable before these blocks are written."""
+        image = self._image
+        record = image.record
+        self._recent.append(first)
+        del self._recent[:-RECENT_SAMPLES]
+        self.due = True
+        if record.modified_ns is not None or any(first <= block < end for block in record.samples):
+            samples = {block: value for block, value in record.samples.items() if not first <= block < end}
+            image.amend(samples=samples, modified_ns=None)
+            self._struck_version = image.pool.catalogue.version
+        return self._struck_version
+
+    def adopt_version(self) -> None:
+        """After a change of samples by other hands."""
+        self._struck_version = self._image.pool.catalogue.version
+
+    async def renew(self) -> None:
+        """Samples what is missing. Blocks that we wrote tell one disk from another where the rest is zeros."""
+        image, lock = self._image, self._image.volume.backing_writers
+        self.due = False
+        if not image.backing.device.holds_data:
+            return
+        spread = ((image.blocks - 1) * step // SPREAD_SAMPLES for step in range(1, SPREAD_SAMPLES + 1))
+        fixed = {block for block in (*LANDMARK_BLOCKS, *spread) if block < image.blocks}
+        others = [*(block for block in image.record.samples if block not in fixed), *self._recent]
+        wanted = fixed | set(others[-RECENT_SAMPLES:])
+        self._recent = []
+        held = [
+            block
+            for block in sorted(wanted - image.record.samples.keys())
+            if lock.try_acquire(block, block + 1)
+        ]
+        try:
+            if held:
+                size = image.size_bytes
+                await image.backing.flush()
+                found = await hash_blocks(image.backing.device, held, size)
+                if image.volume.index is not None and size == image.size_bytes:
+                    kept = {block: value for block, value in image.record.samples.items() if block in wanted}
+                    image.amend(samples=kept | found)
+                    self.adopt_version()
+        finally:
+            for block in held:
+                lock.release(block, block + 1)

@@ -1,0 +1,77 @@
+"""Keeps the host's claim on an image's backing device up to date."""
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+from msgspec.structs import replace
+
+from fusecache.engine.host import Claim
+from fusecache.text import printable
+from fusecache.turns import Turns
+
+if TYPE_CHECKING:
+    from fusecache.engine.image import Image
+
+logger = logging.getLogger("fusecache")
+
+
+class Stake:
+    def __init__(self, image: "Image") -> None:
+        self._image = image
+        self.claim = Claim(0)  # as last read or written
+        self.admits_dirty = False
+        self._turns = Turns()
+
+    async def _write(self, **changes: Any) -> None:
+        image = self._image
+        claim = replace(
+            self.claim,
+            pool=image.pool.token,
+            caches=tuple(printable(cache.location) for cache in image.pool.caches if cache.present),
+            losses=image.pool.store.superblock.losses if image.pool.store else 0,
+            **changes,
+        )
+        if claim != self.claim:
+            await image.pool.host.write_claim(image.identity, claim)
+            self.claim = claim
+
+    async def _write_if_possible(self, **changes: Any) -> None:
+        try:
+            await self._write(**changes)
+        except OSError as error:
+            self._image.pool.warn_once(
+                f"cannot write to the state directory ({error.strerror}), so the loss of this cache would go "
+                "unnoticed; set FUSECACHE_STATE_DIR to a writable place"
+            )
+
+    async def renew(self, **changes: Any) -> None:
+        async with self._turns:
+            dirty = self.admits_dirty or self._image.dirty_bytes > 0
+            await self._write_if_possible(dirty=dirty, **changes)
+
+    async def admit_dirty(self) -> None:
+        """Must precede dirty data."""
+        if not self.admits_dirty:
+            async with self._turns:
+                await self._write_if_possible(dirty=True)
+                self.admits_dirty = True
+                self._image.configure()
+
+    async def withdraw(self) -> None:
+        """Says that the backing device is complete, if it is."""
+        image = self._image
+        async with self._turns:
+            if image.dirty_bytes or image.volume.writers.held or not (self.admits_dirty or self.claim.dirty):
+                return
+            self.admits_dirty = False
+            image.configure()
+            await image.pool.save()
+            await self._write_if_possible(dirty=False)
+
+    async def lower_trust(self, *, drained: bool) -> None:
+        """Must precede writes to the backing device that a failed cache cannot record. Raises OSError."""
+        async with self._turns:
+            if drained:
+                await self._write(trust="nothing", dirty=False)
+            elif self.claim.trust == "all":
+                await self._write(trust="dirty")

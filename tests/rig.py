@@ -1,0 +1,73 @@
+"""A pool on model devices, for tests of the engine."""
+
+import contextlib
+import random
+from uuid import UUID
+
+import trio
+
+from fusecache.devices.model import ModelDevice
+from fusecache.engine.modelhost import ModelHost
+from fusecache.engine.start import Plan, open_pool
+from fusecache.store.formatting import format_pool
+
+KIB, MIB = 1 << 10, 1 << 20
+
+
+def noise(length, seed=0):
+    return random.Random(seed).randbytes(length)
+
+
+class Rig:
+    """The cache devices are c0, c1...; the backing device `disk` is the image `data`."""
+
+    def __init__(
+        self, caches=(8 * MIB,), size=16 * MIB, bucket=64 * KIB, cache_timing=None, disk_timing=None
+    ):
+        self.bucket = bucket
+        self.caches = [
+            ModelDevice(each, name=f"c{n}", timing=cache_timing, seed=n) for n, each in enumerate(caches)
+        ]
+        self.disk = ModelDevice(size, name="disk", timing=disk_timing, seed=99)
+        self.host = ModelHost({device.location: device for device in (*self.caches, self.disk)})
+        self._formatted = False
+
+    def add(self, name, size, **options):
+        self.host.devices[name] = ModelDevice(size, name=name, **options)
+        return self.host.devices[name]
+
+    async def spare_cache(self, name, size):
+        device = self.add(name, size)
+        await format_pool([device], bucket_bytes=self.bucket, token=sum(name.encode()))
+        return device
+
+    @contextlib.asynccontextmanager
+    async def pool(self, mode=None, plan=None, **settings):
+        """Formats on first use. Without a `plan`, names the caches, and the disk only the first time."""
+        first, self._formatted = not self._formatted, True
+        if first and self.caches:
+            await format_pool(self.caches, bucket_bytes=self.bucket, uuid=UUID(int=1), token=1)
+        plan = plan or Plan([cache.location for cache in self.caches], [("data", "disk")] if first else [])
+        plan.device_settings |= settings | ({"cache_mode": mode} if mode else {})
+        async with open_pool(self.host, plan) as pool:
+            yield pool
+
+    @contextlib.asynccontextmanager
+    async def image(self, mode=None, plan=None, **settings):
+        async with self.pool(mode, plan, **settings) as pool:
+            yield pool.images["data"]
+
+    @contextlib.asynccontextmanager
+    async def until_crash(self, mode=None, *, power_cut=True, survival=0.0, **settings):
+        """An image whose pool crashes at the end of the block. Without a power cut, the next one takes over."""
+        with trio.CancelScope() as scope:
+            async with self.image(mode, **settings) as image:
+                yield image
+                image.pool.abandon()
+                scope.cancel()
+                await trio.lowlevel.checkpoint()
+        await trio.sleep(1)
+        if power_cut:
+            for device in self.host.devices.values():
+                device.power_cut(survival=survival)
+            self.host.reboot()
