@@ -59,7 +59,7 @@ class Rig:
 
     @contextlib.asynccontextmanager
     async def until_crash(self, mode=None, *, power_cut=True, survival=0.0, **settings):
-        """An image whose pool crashes at the end of the block. Without a power cut, the next one takes over."""
+        """Its pool crashes at the end of the block. Without a power cut, the next one takes over."""
         with trio.CancelScope() as scope:
             async with self.image(mode, **settings) as image:
                 yield image

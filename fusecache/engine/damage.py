@@ -107,7 +107,7 @@ class Damage:
         return await self.give_up(bad)
 
     async def give_up_stranded(self, suspects: Ranges) -> Ranges:
-        """Tries these ranges once more, with writers held off, and drops what still cannot be brought home."""
+        """Tries these ranges once more, with writers held off, and drops what still cannot go home."""
         lock, given_up = self._image.volume.writers, Ranges()
         for start, length in suspects:
             for first in range(start // BLOCK_BYTES, -(-(start + length) // BLOCK_BYTES), STEP_BLOCKS):

@@ -80,7 +80,7 @@ async def _prepare(
 
 
 async def _bring_edge_home(image: "Image", store: Store, block: int, covered: int) -> None:
-    """The part of a dirty block that a write leaves alone must reach the device before the block is dropped."""
+    """What a write leaves of a dirty block must reach the device before the block is dropped."""
     slot = None if covered == WHOLE else store.index.slot_of(image.volume.device, block)
     word = 0 if slot is None else int(store.index.slot_words[slot])
     if not word & ONLY_COPY or not word >> 48 & WHOLE & ~covered:

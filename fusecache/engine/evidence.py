@@ -77,7 +77,7 @@ class Evidence:
         self._struck_version = self._image.pool.catalogue.version
 
     async def renew(self) -> None:
-        """Samples what is missing. Blocks that we wrote tell one disk from another where the rest is zeros."""
+        """Samples what is missing. Blocks that we wrote tell disks apart where the rest is zeros."""
         image, lock = self._image, self._image.volume.backing_writers
         self.due = False
         if not image.backing.device.holds_data:

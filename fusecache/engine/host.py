@@ -32,7 +32,7 @@ class Host(Protocol):
         """HANDOVER_BYTES of zeros, or as a dead server of the same mount left them."""
 
     async def open(self, location: str) -> Device:
-        """Raises FusecacheError: ENOENT if there is no such device, EBUSY if it is open, here or elsewhere."""
+        """Raises FusecacheError: ENOENT if there is no such device, EBUSY if anybody has it open."""
 
     async def close(self, device: Device) -> None: ...
 

@@ -43,6 +43,7 @@ class Plan:
     without: list[str] = field(default_factory=list)
     trust: list[str] = field(default_factory=list)
     discard_dirty: bool = False
+    known_only: bool = False  # refuse a backing device that the pool does not remember
     # For a simulated cache device that holds no data, and so cannot be asked: what formatting it gave.
     superblock: Superblock | None = None
 
@@ -115,10 +116,8 @@ class _Start:
     def _cutoffs_apart(self, setting: tuple[str, Value]) -> bool:
         """The two cutoffs must stay in order, so the one that moves away from the other goes first."""
         key, value = setting
-        return (
-            (key == "cutoff_writeback"
-            and int(value) > self.pool.settings.cutoff_writeback)
-            or (key == "cutoff_writeback_sync" and int(value) < self.pool.settings.cutoff_writeback_sync)
+        return (key == "cutoff_writeback" and int(value) > self.pool.settings.cutoff_writeback) or (
+            key == "cutoff_writeback_sync" and int(value) < self.pool.settings.cutoff_writeback_sync
         )
 
     def _check_plan(self) -> None:
@@ -184,6 +183,11 @@ class _Start:
                     errno.EEXIST,
                 )
             image = twin
+        if image is None and self.plan.known_only:
+            known = ", ".join(pool.images) or "none"
+            raise FusecacheError(
+                f"this pool has no backing device named {name}; it has {known}", errno.ENOENT
+            )
         if image is None:
             finding = await admission.examine_new(pool, device, self._leave(name))
             self.arrivals[name] = _Arrival(location, finding, device, record=record, named=True)

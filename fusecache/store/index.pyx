@@ -264,6 +264,13 @@ cdef class Index(Buckets):
             answers[at] = slot != NO_SLOT and self.words[slot] & flag != 0
         return result.view(bool)
 
+    def count_shadowed(self, const uint32_t[::1] slots):
+        """How many of these slots a search for their own block would not find; none, in a sound index."""
+        cdef size_t at, count = 0
+        for at in range(slots.shape[0]):
+            count += find(self, self.words[slots[at]] & KEY_MASK) != slots[at]
+        return count
+
     def generations_of(self, const uint32_t[::1] slots):
         """A slot holds the same data for as long as its bucket's generation is the same."""
         cdef size_t at

@@ -33,7 +33,8 @@ class DamagedLogError(FusecacheError):
     def __init__(self, location: str, cause: str) -> None:
         super().__init__(
             f"the log of {location} is damaged beyond repair: {cause}. Nothing was changed; restore the "
-            "device from a copy, or give up what it holds with `fusecache format --force --discard-dirty-data`",
+            "device from a copy, or give up what it holds with "
+            "`fusecache format --force --discard-dirty-data`",
             errno.EUCLEAN,
         )
 

@@ -136,7 +136,7 @@ class Store:
         self.on_restock()
 
     async def activate(self) -> None:
-        """Settles what recovery found, so that it is found again after another crash, and opens an epoch."""
+        """Settles what recovery found, so that another crash finds the same, and opens an epoch."""
         log = self.log
         for number, page in self.recovered.rewrites.items():
             await log.write_pages(log.copies, number, page)
