@@ -7,6 +7,7 @@ import math
 import os
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -32,11 +33,15 @@ class Client:
 
     def read(self, file: str) -> str:
         """The file's text, without its last newline."""
+        path = Path(self._path(file))
         try:
-            with open(self._path(file), "rb") as stream:
-                return os.fsdecode(stream.read()).removesuffix("\n")
+            try:
+                text = path.read_bytes()
+            except FileNotFoundError:  # the pool's directory moves when the first cache comes or the last goes
+                text = path.read_bytes()
         except OSError as error:
             raise self._unreachable(error) from None
+        return os.fsdecode(text).removesuffix("\n")
 
     def write(self, file: str, value: str) -> None:
         """Write a value; a refusal is raised with the mount's reason."""

@@ -23,10 +23,7 @@ def command(mnt: str, name: str) -> None:
       fusecache grow /mnt/fc data
     """
     client = Client(mnt)
-    before = client.device(name)["size_bytes"]
-    client.write(f"{name}/grow", "1")
-    after = client.device(name)["size_bytes"]
-    if after == before:
-        click.echo(f"{printable(name)} already has its backing device's size, {format_size(after)}")
-    else:
-        click.echo(f"{printable(name)} grew by {format_size(after - before)} to {format_size(after)}")
+    client.device(name)
+    client.run(f"Growing {name}", f"{name}/grow")
+    size = client.device(name)["size_bytes"]
+    click.echo(f"{printable(name)} has its backing device's size, {format_size(size)} ({size} bytes)")

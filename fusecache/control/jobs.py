@@ -36,8 +36,8 @@ class Job:
     ended_at: float = 0.0
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
 
-    def report(self, done_bytes: int, total_bytes: int) -> None:
-        self.done_bytes, self.total_bytes = done_bytes, total_bytes
+    def report(self, done_bytes: int, total_bytes: int | None) -> None:
+        self.done_bytes, self.total_bytes = done_bytes, total_bytes or 0
 
     def record(self) -> dict[str, object]:
         return {
@@ -99,7 +99,7 @@ class Jobs:
                 await work(job)
         except Exception as error:
             job.state, job.error = "failed", as_refusal(error)
-            log.warning("%s of %s failed: %s", job.kind, printable(job.device), printable(str(job.error)))
+            log.info("%s of %s failed: %s", job.kind, printable(job.device), printable(str(job.error)))
             self._on_failure(job)
         else:
             job.state = "cancelled" if job.scope.cancelled_caught else "done"

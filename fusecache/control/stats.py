@@ -6,6 +6,11 @@ The engine only counts up from the mount's start. `stats_total` is that count le
 
 from typing import NamedTuple
 
+import trio
+
+from fusecache.engine.image import Image
+from fusecache.engine.pool import Pool
+
 TICK_SECONDS = 300 / 22  # (31/32)^22 is about one half
 TICKS_PER_DECAY = {"five_minute": 1, "hour": 12, "day": 288}
 PERIODS = ("total", *TICKS_PER_DECAY)
@@ -37,9 +42,9 @@ class Counts(NamedTuple):
 class History:
     """The four periods of one source of counts. Each method takes that source's counts as they are now."""
 
-    def __init__(self) -> None:
+    def __init__(self, now: Counts) -> None:
         self._at_clear = Counts()
-        self._at_tick = Counts()
+        self._at_tick = now  # a server that takes over inherits counts of unknown age
         self._ticks = 0
         self._decayed = {period: [0] * len(Counts._fields) for period in TICKS_PER_DECAY}
 
@@ -62,3 +67,58 @@ class History:
                 (value + (count << _FRACTION_BITS)) * kept // 32
                 for value, count in zip(values, fresh, strict=True)
             )
+
+
+def counts_of(image: Image) -> Counts:
+    counts = image.volume.counts()
+    return Counts(
+        counts["cache_hits"],
+        counts["cache_misses"],
+        counts["cache_bypass_hits"],
+        counts["cache_bypass_misses"],
+        counts["cache_miss_collisions"],
+        counts["bypass_bytes"] + counts["bypass_write_bytes"],
+    )
+
+
+class Statistics:
+    """The history of each image, and that of the pool, for which an `image` of None stands."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._departed = Counts()  # the pool's counts never fall because an image has gone
+        self._histories = {image: History(counts_of(image)) for image in pool.images.values()}
+        self._of_pool = History(self._now(None))
+        pool.on_change.append(self._follow)
+
+    def over(self, image: Image | None, period: str) -> Counts:
+        return self._history(image).over(period, self._now(image))
+
+    def clear(self, image: Image | None) -> None:
+        self._history(image).clear(self._now(image))
+
+    async def keep_time(self) -> None:
+        while True:
+            await trio.sleep(TICK_SECONDS)
+            self._of_pool.tick(self._now(None))
+            for image, history in list(self._histories.items()):
+                history.tick(counts_of(image))
+                await trio.lowlevel.checkpoint()
+
+    def _history(self, image: Image | None) -> History:
+        if image is None:
+            return self._of_pool
+        if image not in self._histories:
+            self._histories[image] = History(Counts())
+        return self._histories[image]
+
+    def _now(self, image: Image | None) -> Counts:
+        if image is not None:
+            return counts_of(image)
+        return Counts(*map(sum, zip(self._departed, *map(counts_of, self._histories), strict=True)))
+
+    def _follow(self, image: Image) -> None:
+        if self._pool.images.get(image.name) is image:
+            self._history(image)
+        elif self._histories.pop(image, None):
+            self._departed = self._departed.plus(counts_of(image))

@@ -1,16 +1,27 @@
 """The control tree, free of FUSE: nodes by path, to read and to write."""
 
 import errno
+import os
 import stat
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import trio
+
+from fusecache.control.context import Context, Mount
+from fusecache.control.jobs import as_refusal
+from fusecache.control.layout import Bound, Directory, Entry, Layout, short_path
+from fusecache.control.writes import Caller, Write
+from fusecache.engine.pool import Pool
+from fusecache.errors import FusecacheError
+from fusecache.units import trimmed
+
+__all__ = ["MAX_WRITE_BYTES", "Caller", "ControlTree", "Mount", "Node", "TreePath"]
 
 TreePath = tuple[str, ...]
 """The names from MNT/control down to a node; () is MNT/control. It never leads through a link."""
 
-MAX_WRITE_BYTES = 8192
+# Under a page, so that the first piece of a longer text that stdio or the kernel splits is refused too.
+MAX_WRITE_BYTES = 4000
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,48 +32,71 @@ class Node:
     target: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class Caller:
-    """Who opened the file that is being written."""
-
-    uid: int
-    gid: int
-    pid: int
-
-
-class Mount(Protocol):
-    """What the tree must know of the filesystem that shows it."""
-
-    @property
-    def mountpoint(self) -> str: ...
-
-    async def users(self, image_name: str) -> list[str]:
-        """Who has the image open, such as `/dev/loop3` or `qemu (pid 812)`; empty only if nobody has."""
-
-
 class ControlTree:
-    """All methods raise OSError, with ENOENT for a node that has gone."""
+    """All methods raise OSError, with ENOENT for a node that has gone. Cancel the nursery to stop it."""
 
-    def __init__(self, pool: Any, nursery: trio.Nursery, mount: Mount) -> None:
-        self._pool = pool
+    def __init__(self, pool: Pool, nursery: trio.Nursery, mount: Mount) -> None:
+        self._context = Context(pool, nursery, mount)
+        self._layout = Layout(self._context)
+        nursery.start_soon(self._context.statistics.keep_time)
 
     def node(self, path: TreePath) -> Node:
-        if path:
-            raise OSError(errno.ENOENT, "no such control file")
-        return Node(stat.S_IFDIR | 0o755)
+        return _node_of(self._find(path))
 
     def children(self, path: TreePath) -> list[tuple[str, Node]]:
         """A directory's entries, in a stable order."""
-        return []
+        directory = self._find(path)
+        if not isinstance(directory, Directory):
+            raise _os_error(errno.ENOTDIR)
+        return [(name, _node_of(entry)) for name, entry in directory.entries(self._context)]
 
     def read(self, path: TreePath) -> bytes:
         """A file's whole text, never empty. It waits for nothing."""
-        raise OSError(errno.ENOENT, "no such control file")
+        bound = self._file(path)
+        if bound.file.read is None:
+            raise _os_error(errno.EACCES)
+        return f"{bound.file.read(self._context, bound.subject)}\n".encode(errors="backslashreplace")
 
     async def write(self, path: TreePath, data: bytes, caller: Caller) -> None:
         """Take one write(2) as one whole value, whatever its offset."""
-        raise OSError(errno.ENOENT, "no such control file")
+        bound = self._file(path)
+        # The server opens devices with the owner's rights, so nobody with fewer may tell it to.
+        if bound.file.write is None or caller.uid not in (0, os.getuid()):
+            raise _os_error(errno.EACCES)
+        write = Write(short_path(path), trimmed(os.fsdecode(data[:MAX_WRITE_BYTES])), caller)
+        try:
+            if len(data) > MAX_WRITE_BYTES:
+                raise FusecacheError(f"the value is too long; give at most {MAX_WRITE_BYTES} bytes")
+            await bound.file.write(self._context, bound.subject, write)
+        except Exception as error:
+            refusal = as_refusal(error)
+            self._context.refusals.add(write, refusal)
+            raise _os_error(refusal.errno) from error
 
     def is_leaving(self, image_name: str) -> bool:
         """Whether the image is being unregistered, and so must not be opened."""
-        return False
+        return self._context.jobs.is_running("unregister", image_name)
+
+    def _find(self, path: TreePath) -> Entry:
+        entry: Entry | None = self._layout.root
+        for name in path:
+            entry = entry.find(self._context, name) if isinstance(entry, Directory) else None
+        if entry is None:
+            raise _os_error(errno.ENOENT)
+        return entry
+
+    def _file(self, path: TreePath) -> Bound:
+        entry = self._find(path)
+        if not isinstance(entry, Bound):
+            raise _os_error(errno.EISDIR)
+        return entry
+
+
+def _node_of(entry: Entry) -> Node:
+    if isinstance(entry, str):
+        return Node(stat.S_IFLNK | 0o777, entry)
+    return Node(entry.file.mode if isinstance(entry, Bound) else stat.S_IFDIR | 0o755)
+
+
+def _os_error(number: int) -> OSError:
+    return OSError(number, os.strerror(number))

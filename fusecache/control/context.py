@@ -1,0 +1,40 @@
+"""All that the control files of one mount can see and use."""
+
+from typing import Protocol
+from weakref import WeakKeyDictionary
+
+import trio
+
+from fusecache.control.jobs import Job, Jobs
+from fusecache.control.refusals import Refusals
+from fusecache.control.stats import Statistics
+from fusecache.engine.pool import Pool
+from fusecache.store.cache import Cache
+
+
+class Mount(Protocol):
+    """What the tree must know of the filesystem that shows it."""
+
+    @property
+    def mountpoint(self) -> str: ...
+
+    async def users(self, image_name: str) -> list[str]:
+        """Who has the image open, such as `/dev/loop3` or `qemu (pid 812)`; empty only if nobody has."""
+
+    def stop(self) -> None:
+        """Begin to end the mount, as SIGTERM does."""
+
+
+class Context:
+    def __init__(self, pool: Pool, nursery: trio.Nursery, mount: Mount) -> None:
+        self.pool = pool
+        self.mount = mount
+        self.started_at = trio.current_time()
+        self.refusals = Refusals()
+        self.jobs = Jobs(nursery, self._job_failed)
+        self.statistics = Statistics(pool)
+        self.wear_at_clear: WeakKeyDictionary[Cache, tuple[int, ...]] = WeakKeyDictionary()
+
+    def _job_failed(self, job: Job) -> None:
+        if job.error:
+            self.refusals.note(f"{job.device}/{job.kind}", str(job.error))

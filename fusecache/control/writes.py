@@ -1,0 +1,99 @@
+"""What was written to a control file that is not a tunable, and what it asks for."""
+
+import os
+import re
+import shlex
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fusecache import units
+from fusecache.errors import FusecacheError
+from fusecache.text import quoted
+from fusecache.values import parse_mode
+
+_URI = r"[a-zA-Z][a-zA-Z0-9+.-]*://"
+_PLAINLY_A_LOCATION = rf"(?:\.{{0,2}}/|{_URI})"
+_TAG = re.compile(r"(?:^|\s)tag=([\w.-]{1,64})$", re.ASCII)
+
+
+@dataclass(frozen=True, slots=True)
+class Caller:
+    """Who opened the file that is being written."""
+
+    uid: int
+    gid: int
+    pid: int
+
+
+class Registration(NamedTuple):
+    name: str | None
+    location: str
+    mode: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Write:
+    """`file` is the short path that a user would type, and `text` has no spaces around it."""
+
+    file: str
+    text: str
+    caller: Caller
+
+    @property
+    def tag(self) -> str:
+        """The writer's own word for the job that it starts: a last word `tag=WORD`."""
+        match = _TAG.search(self.text)
+        return match[1] if match else ""
+
+    @property
+    def discards_dirty_data(self) -> bool:
+        words = self.text.lower().replace("_", "-").split()
+        return "discard-dirty-data" in words or "--discard-dirty-data" in words
+
+    def span(self) -> tuple[int, int | None]:
+        """The start and the length of a range of an image; None reaches to its end."""
+        text = _TAG.sub("", self.text).strip()
+        return (0, None) if text.lower() in ("all", "1") else units.parse_range(text)
+
+    def location(self) -> str:
+        """The one path that the text is."""
+        words = self._quoted_words() or [self.text]
+        if len(words) != 1 or not words[0]:
+            raise FusecacheError(f"{quoted(self.text)} is not a path; give the cache device's")
+        return self._absolute(words[0])
+
+    def registration(self) -> Registration:
+        """`PATH`, `NAME PATH` or `NAME=PATH`, and then perhaps `mode=MODE`."""
+        words = self._quoted_words() or self._bare_words()
+        has_mode = len(words) > 1 and words[-1].lower().startswith("mode=")
+        mode = parse_mode(words.pop()[len("mode=") :]) if has_mode else None
+        if len(words) > 2 or not words[-1]:
+            raise FusecacheError(f"{quoted(self.text)} names no device; give PATH, or NAME PATH")
+        return Registration(words[0] if len(words) == 2 else None, self._absolute(words[-1]), mode)
+
+    def _quoted_words(self) -> list[str]:
+        """Text that starts with a quote is split as a shell would, so that any name and path can be given."""
+        try:
+            return shlex.split(self.text) if self.text.startswith(("'", '"')) else []
+        except ValueError:
+            raise FusecacheError(f"{quoted(self.text)} has a quote that is not closed") from None
+
+    def _bare_words(self) -> list[str]:
+        """Names and paths may hold spaces, so split where a path plainly starts, or else at the first gap."""
+        text, *mode = re.split(r"\s+(?=mode=\S+$)", self.text, flags=re.I)
+        if re.match(_PLAINLY_A_LOCATION, text):
+            return [text, *mode]
+        named = re.fullmatch(rf"([^/]*?[^/\s])(?:\s+|=)({_PLAINLY_A_LOCATION}.*)", text, re.S)
+        return [*(named.groups() if named else re.split(r"\s+", text, maxsplit=1)), *mode]
+
+    def _absolute(self, location: str) -> str:
+        """A relative path starts where the writer stands, not where the server does."""
+        if "\0" in location:
+            raise FusecacheError(f"{quoted(location)} is not a path: it holds a NUL byte")
+        if location.startswith("/") or re.match(_URI, location):
+            return location
+        try:
+            directory = os.readlink(f"/proc/{self.caller.pid}/cwd")
+        except OSError:
+            raise FusecacheError(f"{quoted(location)} is a relative path; give an absolute one") from None
+        return os.path.join(directory, location.removeprefix("./"))
