@@ -37,7 +37,9 @@ class Client:
         try:
             try:
                 text = path.read_bytes()
-            except FileNotFoundError:  # the pool's directory moves when the first cache comes or the last goes
+            except (
+                FileNotFoundError
+            ):  # the pool's directory moves when the first cache comes or the last goes
                 text = path.read_bytes()
         except OSError as error:
             raise self._unreachable(error) from None

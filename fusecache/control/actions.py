@@ -1,6 +1,7 @@
 """What a write does, for the control files that are not tunables."""
 
 import errno
+import signal
 from itertools import islice
 from uuid import UUID
 
@@ -9,8 +10,8 @@ import trio
 from fusecache.control.context import Context
 from fusecache.control.figures import cache_wear
 from fusecache.control.jobs import Job, Work, as_refusal
-from fusecache.control.writes import Write
-from fusecache.devices.uri import default_name
+from fusecache.control.writes import Write, default_name
+from fusecache.devices.uri import is_uri
 from fusecache.engine.image import Image
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
@@ -27,7 +28,14 @@ _MOST_LISTED_FAILURES = 3
 _CANCELLABLE = ("drain", "warm", "pin")
 
 
-async def _start(context: Context, write: Write, kind: str, device: str, work: Work, patience_seconds: float = _GRACE_SECONDS) -> None:
+async def _start(
+    context: Context,
+    write: Write,
+    kind: str,
+    device: str,
+    work: Work,
+    patience_seconds: float = _GRACE_SECONDS,
+) -> None:
     job = context.jobs.start(Job(kind, device, write.tag), work)
     with trio.move_on_after(patience_seconds):
         await job.ended.wait()
@@ -75,11 +83,15 @@ async def attach(context: Context, image: Image, write: Write) -> None:
         try:
             named = str(UUID(write.text))
         except ValueError:
-            raise FusecacheError(f"{quoted(write.text)} is not valid; give 1, or the pool's UUID {uuid}") from None
+            raise FusecacheError(
+                f"{quoted(write.text)} is not valid; give 1, or the pool's UUID {uuid}"
+            ) from None
         if named != uuid:
             raise FusecacheError(f"{quoted(write.text)} is not this pool, which is {uuid}", errno.ENOENT)
     if context.jobs.is_running("detach", image.name) or context.jobs.is_running("unregister", image.name):
-        raise FusecacheError(f"{image.name} is being detached; wait until its state is `no cache`", errno.EBUSY)
+        raise FusecacheError(
+            f"{image.name} is being detached; wait until its state is `no cache`", errno.EBUSY
+        )
     if image.store:
         raise FusecacheError(f"{image.name} is attached already")
     await image.attach()
@@ -96,14 +108,18 @@ async def unregister(context: Context, image: Image, write: Write) -> None:
 
     await _refuse_if_open(context, image)
     if context.jobs.is_running("unregister", image.name):
-        raise FusecacheError(f"{image.name} is being unregistered already; see `fusecache status`", errno.EBUSY)
+        raise FusecacheError(
+            f"{image.name} is being unregistered already; see `fusecache status`", errno.EBUSY
+        )
     await _start(context, write, "unregister", image.name, work)
 
 
 async def _refuse_if_open(context: Context, image: Image) -> None:
     if users := await context.mount.users(image.name):
         loop = next((user.split()[0] for user in users if user.startswith("/dev/loop")), None)
-        way_out = f"unmount what is on it and run `losetup --detach {shell_word(loop)}`" if loop else "close it"
+        way_out = (
+            f"unmount what is on it and run `losetup --detach {shell_word(loop)}`" if loop else "close it"
+        )
         raise FusecacheError(f"{image.name} is in use by {', '.join(users)}; {way_out} first", errno.EBUSY)
 
 
@@ -160,7 +176,9 @@ async def register_cache(context: Context, _: object, write: Write) -> None:
 async def unregister_cache(context: Context, cache: Cache, write: Write) -> None:
     context.pool.check_remove_cache(cache.name)
     if context.jobs.is_running("unregister", cache.name):
-        raise FusecacheError(f"{cache.name} is being unregistered already; see `fusecache status`", errno.EBUSY)
+        raise FusecacheError(
+            f"{cache.name} is being unregistered already; see `fusecache status`", errno.EBUSY
+        )
     await _start(context, write, "unregister", cache.name, lambda job: _remove(context, cache, write, job))
 
 
@@ -180,13 +198,14 @@ async def clear_cache_stats(context: Context, cache: Cache, write: Write) -> Non
 
 async def register(context: Context, _: object, write: Write) -> None:
     """bcache's one file for both kinds of device: what is not a cache device is a backing device."""
+    location = write.location()
     try:
-        await register_cache(context, None, write)
+        if not is_uri(location):
+            return await context.pool.add_cache(location)
     except FusecacheError as error:
-        if error.errno != errno.EMEDIUMTYPE:
+        if "is not a cache device" not in str(error):
             raise
-        location = write.location()
-        await context.pool.add_backing(default_name(location), location)
+    await context.pool.add_backing(default_name(location), location)
 
 
 async def register_quiet(context: Context, _: object, write: Write) -> None:
@@ -242,7 +261,7 @@ async def unregister_pool(context: Context, _: object, write: Write) -> None:
 
 
 async def stop(context: Context, _: object, write: Write) -> None:
-    context.mount.stop()
+    signal.raise_signal(signal.SIGTERM)
 
 
 async def cancel(context: Context, _: object, write: Write) -> None:

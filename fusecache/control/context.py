@@ -21,9 +21,6 @@ class Mount(Protocol):
     async def users(self, image_name: str) -> list[str]:
         """Who has the image open, such as `/dev/loop3` or `qemu (pid 812)`; empty only if nobody has."""
 
-    def stop(self) -> None:
-        """Begin to end the mount, as SIGTERM does."""
-
 
 class Context:
     def __init__(self, pool: Pool, nursery: trio.Nursery, mount: Mount) -> None:

@@ -104,7 +104,9 @@ def _tunable_file(
 
 def fixed(name: str, value: str, why: str, choices: tuple[str, ...] = ()) -> File[S]:
     """One of bcache's tunables that has a single value here. Scripts that set that value still work."""
-    tunable = Tunable("choice", value, why, choices=choices) if choices else Tunable("number", int(value), why)
+    tunable = (
+        Tunable("choice", value, why, choices=choices) if choices else Tunable("number", int(value), why)
+    )
 
     async def write(context: Context, subject: S, written: Write) -> None:
         try:

@@ -29,7 +29,12 @@ ANYTHING = "anything"
 MAY_DISCARD = "anything, or `discard-dirty-data`"
 RANGE = "`START:LENGTH`, or `all`"
 NO_CONGESTION = "nothing bypasses a congested cache"
-INTERNAL_TUNABLES = ("cutoff_writeback", "cutoff_writeback_sync", "copy_gc_enabled", "idle_max_writeback_rate")
+INTERNAL_TUNABLES = (
+    "cutoff_writeback",
+    "cutoff_writeback_sync",
+    "copy_gc_enabled",
+    "idle_max_writeback_rate",
+)
 
 
 def _pool(context: Context, _: object) -> Pool:
@@ -69,7 +74,9 @@ def _stats(period: str) -> Table[Image | None]:
         file("cache_hit_ratio", "Hits, in percent of hits and misses", lambda n: n.hit_percent),
         file("cache_bypass_hits", "Bypassing reads that the cache served", lambda n: n.cache_bypass_hits),
         file("cache_bypass_misses", "Other bypassing reads", lambda n: n.cache_bypass_misses),
-        file("cache_miss_collisions", "Fills that lost a race with a write", lambda n: n.cache_miss_collisions),
+        file(
+            "cache_miss_collisions", "Fills that lost a race with a write", lambda n: n.cache_miss_collisions
+        ),
         file("bypassed", "Size of the reads and writes that bypassed the cache", lambda n: human(n.bypassed)),
         file("cache_readaheads", "0, as nothing is read ahead", lambda n: 0),
     )
@@ -87,9 +94,15 @@ _TREE_DEPTH: File[object] = File("tree_depth", "Levels of the index: 1, as it is
 _POOL_TUNABLES = {file.name: file for file in tunable_files(POOL_TUNABLES, _pool)}
 
 BACKING: Table[Image] = Table(
-    *tunable_files(DEVICE_TUNABLES, lambda c, i: i, live={"writeback_rate": lambda i: human(i.writeback.rate)}),
+    *tunable_files(
+        DEVICE_TUNABLES, lambda c, i: i, live={"writeback_rate": lambda i: human(i.writeback.rate)}
+    ),
     *(_link(short, name) for short, name in SHORT_NAMES.items()),
-    File("state", "`no cache`, `clean`, `dirty`, or `inconsistent` if the device is not trusted", lambda c, i: i.state),
+    File(
+        "state",
+        "`no cache`, `clean`, `dirty`, or `inconsistent` if the device is not trusted",
+        lambda c, i: i.state,
+    ),
     File("dirty_data", "Size of the data that only the cache has", lambda c, i: human(i.dirty_bytes)),
     File("dirty_bytes", "The same, exact", lambda c, i: i.dirty_bytes),
     File("writeback_rate_debug", "The controller's terms", lambda c, i: figures.writeback_rate_debug(i)),
@@ -116,16 +129,30 @@ BACKING: Table[Image] = Table(
         actions.force_start,
         takes="nothing",
     ),
-    File("backing_dev_name", "Base name of the backing device", lambda c, i: printable(os.path.basename(i.location))),
+    File(
+        "backing_dev_name",
+        "Base name of the backing device",
+        lambda c, i: printable(os.path.basename(i.location)),
+    ),
     File("backing_dev_path", "Its path or URI, without credentials", lambda c, i: printable(i.location)),
     File("backing_dev_uuid", "A UUID that follows from its identity", lambda c, i: figures.backing_uuid(i)),
     *(STATS["total"].entries[name] for name in ("cache_hits", "cache_misses", "cache_hit_ratio")),
     *_STATS_FOLDERS,
     _CLEAR_STATS,
     File("drain", "Job: write home all that is dirty now", write=actions.drain, takes=MAY_DISCARD),
-    File("detach", "Job: drain, and stop caching; the image stays in use", write=actions.detach, takes=MAY_DISCARD),
+    File(
+        "detach",
+        "Job: drain, and stop caching; the image stays in use",
+        write=actions.detach,
+        takes=MAY_DISCARD,
+    ),
     File("attach", "Cache a detached device again", write=actions.attach, takes="the pool's UUID, or 1"),
-    File("unregister", "Job: drain and remove the device, unless it is open", write=actions.unregister, takes=MAY_DISCARD),
+    File(
+        "unregister",
+        "Job: drain and remove the device, unless it is open",
+        write=actions.unregister,
+        takes=MAY_DISCARD,
+    ),
     File("stop", "The same as `unregister`", write=actions.unregister, takes=MAY_DISCARD),
     File("grow", "Job: take on the backing device's new size", write=actions.grow, takes=ANYTHING),
     File("warm", "Job: load a range into the cache", write=actions.warm, takes=RANGE),
@@ -140,7 +167,12 @@ BACKING: Table[Image] = Table(
     fixed("io_error_limit", "0", "no count of errors stops a backing device"),
     fixed("io_disable", "0", "I/O cannot be switched off"),
     fixed("readahead", "0", "nothing is read ahead"),
-    fixed("stop_when_cache_set_failed", "auto", "only dirty data is missed when a cache fails", ("auto", "always")),
+    fixed(
+        "stop_when_cache_set_failed",
+        "auto",
+        "only dirty data is missed when a cache fails",
+        ("auto", "always"),
+    ),
     Link("cache", "The pool's directory, while attached", _pool_link, lambda c, i: i.store is not None),
     Link("dev", "The image's directory in `block`", lambda c, i: f"../../bcache{i.number}"),
 )
@@ -155,7 +187,11 @@ CACHE: Table[Cache] = Table(
     File("priority_stats", "What its buckets hold, and their ages", figures.priority_stats),
     File("min_priority", "`lru`: the lowest priority of a bucket with data; else 0", figures.min_priority),
     _TREE_DEPTH,
-    File("written", "Size of the data written", lambda c, cache: human(figures.wear_since_clear(c, cache).written_bytes)),
+    File(
+        "written",
+        "Size of the data written",
+        lambda c, cache: human(figures.wear_since_clear(c, cache).written_bytes),
+    ),
     File(
         "metadata_written",
         "Size of the log written",
@@ -169,7 +205,9 @@ CACHE: Table[Cache] = Table(
         write=actions.clear_cache_stats,
         takes=ANYTHING,
     ),
-    File("unregister", "Job: empty the device and remove it", write=actions.unregister_cache, takes=MAY_DISCARD),
+    File(
+        "unregister", "Job: empty the device and remove it", write=actions.unregister_cache, takes=MAY_DISCARD
+    ),
     fixed("discard", "0", "buckets are reused without a discard"),
     Link("set", "The pool's directory", _pool_link),
 )
@@ -177,7 +215,9 @@ CACHE: Table[Cache] = Table(
 INTERNAL: Table[None] = Table(
     *(_POOL_TUNABLES[name] for name in INTERNAL_TUNABLES),
     File("cache_read_races", "0, as no bucket is reused while it is being read", lambda *_: 0),
-    File("trigger_gc", "Does nothing: the figures are always current", write=actions.do_nothing, takes=ANYTHING),
+    File(
+        "trigger_gc", "Does nothing: the figures are always current", write=actions.do_nothing, takes=ANYTHING
+    ),
     fixed("io_disable", "0", "I/O cannot be switched off"),
 )
 
@@ -194,7 +234,11 @@ POOL: Table[None] = Table(
     _TREE_DEPTH,
     File("btree_cache_size", "RAM that the index needs when full", _index_size, present=_has_cache),
     File("status", "What `fusecache status --json` prints", lambda c, _: json.dumps(status(c))),
-    File("jobs", "Running and recent jobs, as JSON", lambda c, _: json.dumps([job.record() for job in c.jobs.listed()])),
+    File(
+        "jobs",
+        "Running and recent jobs, as JSON",
+        lambda c, _: json.dumps([job.record() for job in c.jobs.listed()]),
+    ),
     File("refusals", "The last 64 refused writes, as JSON", lambda c, _: json.dumps(list(c.refusals.recent))),
     File(
         "hit_ratio_curve",
@@ -205,7 +249,12 @@ POOL: Table[None] = Table(
     *_STATS_FOLDERS,
     _CLEAR_STATS,
     File("drain", "Job: drain all devices", write=actions.drain_all, takes=MAY_DISCARD),
-    File("cancel", "End `drain`, `warm` and `pin` jobs early", write=actions.cancel, takes="`all`, or `tag=WORD`"),
+    File(
+        "cancel",
+        "End `drain`, `warm` and `pin` jobs early",
+        write=actions.cancel,
+        takes="`all`, or `tag=WORD`",
+    ),
     File(
         "unregister",
         "Job: detach all devices and remove all cache devices; the images stay in use",
@@ -232,13 +281,28 @@ ROOT: Table[None] = Table(
         write=actions.register_dev,
         takes="`PATH`, `NAME PATH` or `UUID PATH`, then perhaps `mode=MODE`",
     ),
-    File("last_error", "Why the last write was refused, or the last job failed", lambda c, _: c.refusals.last, default="none"),
+    File(
+        "last_error",
+        "Why the last write was refused, or the last job failed",
+        lambda c, _: c.refusals.last,
+        default="none",
+    ),
     File("metrics", "Exact figures, in Prometheus's text format", lambda c, _: metrics(c)),
 )
 
 FS_BCACHE: Table[None] = Table(
-    File("register", "Add a cache device if it is one, or else a backing device", write=actions.register, takes="`PATH`"),
-    File("register_quiet", "The same, with no error if it is in use", write=actions.register_quiet, takes="`PATH`"),
+    File(
+        "register",
+        "Add a cache device if it is one, or else a backing device",
+        write=actions.register,
+        takes="`PATH`",
+    ),
+    File(
+        "register_quiet",
+        "The same, with no error if it is in use",
+        write=actions.register_quiet,
+        takes="`PATH`",
+    ),
 )
 
 _SIZE: File[Image] = File("size", "Size in sectors", lambda c, i: i.size_bytes // SECTOR_BYTES)

@@ -86,7 +86,9 @@ class Layout:
             pools.members[pool.uuid] = members
         else:
             fs.members[_UNCACHED] = members
-        root.members.update(block=block, fs=fs, pool=f"fs/bcache/{pool.uuid}" if pool.uuid else f"fs/{_UNCACHED}")
+        root.members.update(
+            block=block, fs=fs, pool=f"fs/bcache/{pool.uuid}" if pool.uuid else f"fs/{_UNCACHED}"
+        )
         return root
 
 

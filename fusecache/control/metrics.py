@@ -34,14 +34,20 @@ OF_POOL: list[Metric[Context]] = [
     Metric("pool_used_bytes", "Cached data, clean and dirty", lambda c: c.pool.figures().used_bytes),
     Metric("pool_dirty_bytes", "Data that only the cache has", lambda c: c.pool.figures().dirty_bytes),
     Metric("pool_pinned_bytes", "Cached data that is pinned", lambda c: c.pool.figures().pinned_bytes),
-    Metric("pool_available_ratio", "Share of buckets that are free or clean", lambda c: available_percent(c) / 100),
+    Metric(
+        "pool_available_ratio",
+        "Share of buckets that are free or clean",
+        lambda c: available_percent(c) / 100,
+    ),
     Metric("pool_problems", "Things wrong with the cache devices", lambda c: len(c.pool.problems())),
 ]
 OF_CACHE: list[Metric[Cache]] = [
     Metric("cache_up", "1 unless the cache device has failed or is lost", lambda c: int(c.working)),
     Metric("cache_read_bytes_total", "Read from the cache device", lambda c: c.device.read_bytes),
     Metric("cache_written_bytes_total", "Written to it, metadata included", lambda c: c.device.written_bytes),
-    Metric("cache_metadata_written_bytes_total", "Metadata written to it", lambda c: cache_wear(c).metadata_bytes),
+    Metric(
+        "cache_metadata_written_bytes_total", "Metadata written to it", lambda c: cache_wear(c).metadata_bytes
+    ),
     Metric("cache_io_errors_total", "Its transfers that failed", lambda c: c.device.errors),
     Metric("cache_bad_blocks_total", "Its blocks found damaged or unreadable", lambda c: c.bad_reads),
 ]
@@ -54,20 +60,32 @@ OF_IMAGE: list[Metric[Image]] = [
     Metric("backing_read_bytes_total", "Read from the backing device", lambda i: i.backing.device.read_bytes),
     Metric("backing_written_bytes_total", "Written to it", lambda i: i.backing.device.written_bytes),
     Metric("backing_io_errors_total", "Its transfers that failed", lambda i: i.backing.device.errors),
-    Metric("writeback_bytes_total", "Dirty data written to the backing device", lambda i: i.written_back_bytes),
+    Metric(
+        "writeback_bytes_total", "Dirty data written to the backing device", lambda i: i.written_back_bytes
+    ),
     Metric("writeback_target_bytes", "The controller's target for dirty data", lambda i: i.writeback.target),
     Metric("writeback_rate_bytes_per_second", "Pace of writeback", lambda i: i.writeback.rate),
-    Metric("writeback_bandwidth_bytes_per_second", "Measured speed; 0 until known", lambda i: i.throttle.bandwidth),
+    Metric(
+        "writeback_bandwidth_bytes_per_second",
+        "Measured speed; 0 until known",
+        lambda i: i.throttle.bandwidth,
+    ),
     Metric("throttle_active", "1 while writers are being slowed", lambda i: int(i.throttle.active)),
     Metric("throttle_ratio", "Allowed write rate over the drain rate, up to 2", lambda i: i.throttle.ratio),
-    Metric("throttle_paused_seconds_total", "Pauses, summed over all writes", lambda i: i.throttle.paused_seconds),
+    Metric(
+        "throttle_paused_seconds_total", "Pauses, summed over all writes", lambda i: i.throttle.paused_seconds
+    ),
 ]
 OF_COUNTS: list[Metric[Counters]] = [
     Metric("hits_total", "Reads that the cache served whole", lambda n: n["cache_hits"]),
     Metric("misses_total", "Reads that it did not", lambda n: n["cache_misses"]),
-    Metric("bypass_hits_total", "Bypassing reads that it served all the same", lambda n: n["cache_bypass_hits"]),
+    Metric(
+        "bypass_hits_total", "Bypassing reads that it served all the same", lambda n: n["cache_bypass_hits"]
+    ),
     Metric("bypass_misses_total", "Other bypassing reads", lambda n: n["cache_bypass_misses"]),
-    Metric("miss_collisions_total", "Fills that lost a race with a write", lambda n: n["cache_miss_collisions"]),
+    Metric(
+        "miss_collisions_total", "Fills that lost a race with a write", lambda n: n["cache_miss_collisions"]
+    ),
     Metric("hit_bytes_total", "Read from the image and served by the cache", lambda n: n["hit_bytes"]),
     Metric("miss_bytes_total", "Read from the image and missed", lambda n: n["miss_bytes"]),
     Metric("bypass_bytes_total", "Read from the image, past the cache", lambda n: n["bypass_bytes"]),

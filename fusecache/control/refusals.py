@@ -22,7 +22,13 @@ class Refusals:
     def add(self, write: Write, error: FusecacheError) -> None:
         reason, value = printable_lines(redacted(str(error))), quoted(write.text)
         self.recent.append(
-            {"file": write.file, "value": value, "pid": write.caller.pid, "errno": error.errno, "reason": reason}
+            {
+                "file": write.file,
+                "value": value,
+                "pid": write.caller.pid,
+                "errno": error.errno,
+                "reason": reason,
+            }
         )
         self.note(write.file, reason if value in reason else f"{value} was refused: {reason}")
         log.info("%s", self.last)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from fusecache import units
+from fusecache.devices.uri import NbdUri, is_uri
 from fusecache.errors import FusecacheError
 from fusecache.text import quoted
 from fusecache.values import parse_mode
@@ -14,6 +15,14 @@ from fusecache.values import parse_mode
 _URI = r"[a-zA-Z][a-zA-Z0-9+.-]*://"
 _PLAINLY_A_LOCATION = rf"(?:\.{{0,2}}/|{_URI})"
 _TAG = re.compile(r"(?:^|\s)tag=([\w.-]{1,64})$", re.ASCII)
+
+
+def default_name(location: str) -> str:
+    """The name of an image that was given none: the base name of its path, export, socket or host."""
+    if is_uri(location):
+        uri = NbdUri(location)
+        location = uri.export.strip("/") or uri.parameters.get("socket") or uri.host
+    return os.path.basename(location.rstrip("/"))
 
 
 @dataclass(frozen=True, slots=True)
