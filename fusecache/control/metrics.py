@@ -3,16 +3,18 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache as memoized
 from itertools import accumulate
-from typing import Generic, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 from fusecache.control.context import Context
 from fusecache.control.figures import available_percent, cache_wear
 from fusecache.devices.core import Op
 from fusecache.engine.image import Image
-from fusecache.engine.volume import Counters
 from fusecache.store.cache import Cache
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.text import printable
+
+if TYPE_CHECKING:
+    from fusecache.engine.volume import Counters
 
 S = TypeVar("S")
 
@@ -76,7 +78,7 @@ OF_IMAGE: list[Metric[Image]] = [
         "throttle_paused_seconds_total", "Pauses, summed over all writes", lambda i: i.throttle.paused_seconds
     ),
 ]
-OF_COUNTS: list[Metric[Counters]] = [
+OF_COUNTS: list[Metric["Counters"]] = [
     Metric("hits_total", "Reads that the cache served whole", lambda n: n["cache_hits"]),
     Metric("misses_total", "Reads that it did not", lambda n: n["cache_misses"]),
     Metric(
@@ -139,7 +141,7 @@ def _families(declared: Iterable[Metric[S]], subjects: list[tuple[str, S]]) -> I
             yield f"fusecache_{metric.name}{{{labels}}} {metric.value(subject)}"
 
 
-def _histograms(labels: str, counts: Counters) -> Iterator[str]:
+def _histograms(labels: str, counts: "Counters") -> Iterator[str]:
     """A kind of request that an image has never seen is left out, which keeps 256 images short."""
     for op, name in _OPS.items():
         below = list(accumulate(counts["latency_bins"][op]))
