@@ -1,0 +1,17 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from fusecache.devices.core import Buffer
+from fusecache.engine.volume import AwaitedRequest, Volume
+
+class Feeder:
+    unfinished: AwaitedRequest | None
+    def __init__(self, volume: Volume, data: Buffer) -> None: ...
+    def feed(
+        self,
+        ops: NDArray[np.uint8],
+        offsets: NDArray[np.int64],
+        lengths: NDArray[np.int64],
+        at: int,
+        end: int,
+    ) -> int: ...
