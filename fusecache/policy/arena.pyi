@@ -1,0 +1,2 @@
+class Arena:
+    size_bytes: int

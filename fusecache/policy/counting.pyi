@@ -1,0 +1,3 @@
+from fusecache.policy.multiqueue import Multiqueue
+
+class HitCounts(Multiqueue): ...

@@ -1,0 +1,3 @@
+from fusecache.policy.ranked import RankedPolicy
+
+class Lru(RankedPolicy): ...

@@ -1,0 +1,22 @@
+from libc.stdint cimport int64_t, uint32_t, uint64_t
+
+from fusecache.policy.levels cimport Levels
+from fusecache.policy.ranked cimport RankedPolicy
+
+cdef enum:
+    PROMOTED_LANE
+    KEPT_LANE
+
+
+cdef class Multiqueue(RankedPolicy):
+    cdef Levels clean, dirty
+    cdef int kept_level
+    cdef int64_t free_buckets, reserve_buckets, copies_left
+
+    cdef bint has_room(self) noexcept
+    cdef Levels queue_of(self, uint32_t slot)
+    cdef void file(self, uint32_t slot, int level) noexcept
+
+    cdef uint64_t warmth(self, uint32_t bucket) noexcept
+    cdef uint32_t next_coldest(self, uint32_t slot) noexcept
+    cdef void refile(self, uint32_t slot) noexcept
