@@ -1,0 +1,65 @@
+"""fusecache recover"""
+
+import errno
+
+import click
+
+from fusecache.errors import FusecacheError
+from fusecache.text import counted, printable
+from fusecache.units import format_size
+from fusecache_cli.offline import caches_argument, list_ranges, run_offline
+from fusecache_cli.params import BACKING, NamedDevice
+from fusecache_cli.progress import progress
+
+
+@click.command("recover")
+@caches_argument
+@click.option(
+    "--backing", "backings", type=BACKING, multiple=True, help="Where a backing device is now. Repeats."
+)
+@click.option("--without", multiple=True, metavar="cacheN", help="Go on without this lost cache device.")
+@click.option(
+    "--trust-backing", "trust", multiple=True, metavar="NAME", help="Accept a device that looks changed."
+)
+@click.option(
+    "--discard-dirty-data",
+    "discard_dirty",
+    is_flag=True,
+    help="Give up dirty data that cannot be read or written home, and list it.",
+)
+def command(
+    caches: tuple[str, ...],
+    backings: tuple[NamedDevice, ...],
+    without: tuple[str, ...],
+    trust: tuple[str, ...],
+    discard_dirty: bool,
+) -> None:
+    """Write an unmounted cache's dirty data home, without FUSE.
+
+    Afterwards each backing device holds all of its image, and can be used
+    without the cache. It is safe to interrupt this and to run it again. After a
+    mere crash it is not needed: `mount` goes on where the pool stopped.
+
+    \b
+    Examples:
+      fusecache recover /ssd/cache.bin
+      fusecache recover /ssd/cache.bin --backing data=/moved/disk.img
+    """
+    from fusecache.control.writes import default_name
+    from fusecache.engine.offline import recover_pool
+    from fusecache.engine.start import Plan
+
+    named = [(name or default_name(location), location) for name, location in backings]
+    plan = Plan(list(caches), named, without=list(without), trust=list(trust), discard_dirty=discard_dirty)
+    with progress("Writing home") as report:
+        result = run_offline(lambda host: recover_pool(host, plan, report))
+    for name, written_bytes in result.written_bytes.items():
+        outcome = f"not finished: {result.failures[name]}" if name in result.failures else "now clean"
+        click.echo(printable(f"{name}: wrote {format_size(written_bytes)} home; {outcome}"))
+    list_ranges(result.given_up, "gave up dirty data")
+    if result.failures:
+        others = len(result.failures) - 1
+        more = f"\nThe list above has {counted(others, 'more failed device')}." if others else ""
+        raise FusecacheError(next(iter(result.failures.values())) + more, errno.EIO)
+    if not result.written_bytes:
+        click.echo("This pool has no backing devices, so there was nothing to write.")
