@@ -130,6 +130,8 @@ class Mount:
         return fusecache(command, self.path, *arguments, **options)
 
     def umount(self, *arguments, **options):
+        with contextlib.suppress(OSError):
+            self.scratch.adopt(self)
         return self.run("umount", *arguments, **options)
 
     def loop(self, name="data"):
@@ -204,6 +206,10 @@ class Scratch:
         else:
             mount = Mount(self, path)
             mount.result = fusecache("mount", path, *words, **options)
+        return self.adopt(mount)
+
+    def adopt(self, mount):
+        """Has the mount's cache devices, as they are now, checked at the end."""
         status = mount.status()
         self._pools[status["pool"]["uuid"]] = [cache["path"] for cache in status["caches"]]
         return mount

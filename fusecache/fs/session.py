@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import signal
 import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,13 +14,19 @@ MAX_IMAGES = 256
 SERVER_NAME = b"fusecache-serve"  # in ps and top
 
 
+def stop_signals() -> list[signal.Signals]:
+    """SIGHUP stays ignored under nohup, as does SIGINT in a shell's background."""
+    others = [each for each in (signal.SIGINT, signal.SIGHUP) if signal.getsignal(each) != signal.SIG_IGN]
+    return [signal.SIGTERM, *others]
+
+
 @dataclass(frozen=True)
 class Options:
     """The command line of `mount`. Paths are absolute, and the mount point is a real path."""
 
     mountpoint: str
     caches: list[str]
-    backings: list[tuple[str | None, str]] = field(default_factory=list)
+    backings: list[tuple[str, str]] = field(default_factory=list)
     device_settings: dict[str, Value] = field(default_factory=dict)
     pool_settings: dict[str, Value] = field(default_factory=dict)
     without: list[str] = field(default_factory=list)

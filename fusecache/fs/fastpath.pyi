@@ -1,0 +1,9 @@
+import trio
+
+from fusecache.fs.requests import Requests
+
+class Runnable(trio.abc.Instrument): ...
+
+class FastPath:
+    def __init__(self, requests: Requests, runnable: Runnable) -> None: ...
+    async def serve(self) -> None: ...

@@ -1,0 +1,73 @@
+"""Shows an open pool through a mount: puts the fast path, the relay and pyfuse3 together."""
+
+import os
+from collections.abc import Callable
+
+import trio
+
+from fusecache.control.tree import ControlTree
+from fusecache.engine.image import Image
+from fusecache.engine.pool import Pool
+from fusecache.engine.volume import Request
+from fusecache.fs import protocol
+from fusecache.fs.failures import errno_for
+from fusecache.fs.fastpath import FastPath, Runnable
+from fusecache.fs.host import SupervisedHost
+from fusecache.fs.images import Images
+from fusecache.fs.operations import Operations
+from fusecache.fs.relay import Relay
+from fusecache.fs.requests import Requests
+from fusecache.fs.session import Session
+
+
+class Frontend:
+    """Its tasks run in `nursery`, which the caller cancels."""
+
+    def __init__(
+        self, pool: Pool, host: SupervisedHost, session: Session, fuse_fd: int, nursery: trio.Nursery
+    ) -> None:
+        self._pool, self._session, self._fuse_fd, self._nursery = pool, session, fuse_fd, nursery
+        self._images = Images(pool, session, fuse_fd, nursery)
+        self._operations = Operations(self._images, ControlTree(pool, nursery, self._images), session)
+        self._operations.before_reply.append(host.report_caches)
+        self._relay = Relay(self._operations, fuse_fd, session.abilities)
+        self._requests = Requests(fuse_fd, self._relay.forward, self._resume_soon)
+        self._follow_pool()
+        pool.on_change.append(self._follow_pool)
+
+    async def serve(self, runnable: Runnable, on_ready: Callable[[], None]) -> None:
+        """Takes requests until it is cancelled or the mount has gone."""
+        await self._relay.greet()
+        if self._session.is_takeover:
+            protocol.ask_to_resend(self._fuse_fd)
+        on_ready()
+        if self._session.options.fast_path:
+            os.set_blocking(self._fuse_fd, False)
+            self._operations.before_reply.append(self._relay.pass_replies)
+            self._nursery.start_soon(self._relay.serve)
+            await FastPath(self._requests, runnable).serve()
+        else:
+            await self._relay.serve_without_fast_path()
+
+    async def finish_requests(self) -> None:
+        """Waits until the fast path has answered all that it took."""
+        while self._requests.unanswered:
+            await trio.sleep(0.005)
+
+    def close(self) -> None:
+        self._pool.on_change.remove(self._follow_pool)
+        self._relay.close()
+
+    def _follow_pool(self, changed: Image | None = None) -> None:
+        self._images.refresh()
+        self._requests.set_images(self._images.by_inode)
+
+    def _resume_soon(self, image: Image, request: Request) -> None:
+        self._nursery.start_soon(_resume, image, request)
+
+
+async def _resume(image: Image, request: Request) -> None:
+    try:
+        await image.resume(request)
+    except Exception as error:
+        request.finish(errno_for(error))

@@ -1,0 +1,72 @@
+"""The pool's images as inodes: which exist, which are open, and what the kernel must learn of changes."""
+
+import errno
+import sys
+
+import trio
+
+from fusecache.engine.image import Image
+from fusecache.engine.pool import Pool
+from fusecache.fs import protocol
+from fusecache.fs.session import MAX_IMAGES, Session
+from fusecache.fs.users import users_of
+
+FIRST_IMAGE_INODE = MAX_IMAGES  # so that the remainder of an inode is its image's number
+
+
+class Images:
+    """An image's inode is also its file handle. Neither is ever given to another image."""
+
+    def __init__(self, pool: Pool, session: Session, fuse_fd: int, nursery: trio.Nursery) -> None:
+        self.mountpoint = session.options.mountpoint
+        self.by_inode: dict[int, Image] = {}
+        self._pool, self._ledger, self._fuse_fd, self._nursery = pool, session.ledger, fuse_fd, nursery
+        self._sizes: dict[int, int] = {}
+        self.refresh()
+
+    def inode_of(self, image: Image) -> int:
+        return FIRST_IMAGE_INODE + self._ledger.removals[image.number] * MAX_IMAGES + image.number
+
+    def named(self, name: str) -> Image:
+        image = self._pool.images.get(name)
+        if image is None or self.inode_of(image) not in self.by_inode:
+            raise OSError(errno.ENOENT, "no such image")
+        return image
+
+    def at(self, inode: int) -> Image:
+        if inode not in self.by_inode:
+            raise OSError(errno.ENOENT, "the image has been unregistered")
+        return self.by_inode[inode]
+
+    def opened(self, inode: int) -> None:
+        self._ledger.opens[self.at(inode).number] += 1
+
+    def closed(self, inode: int) -> None:
+        if image := self.by_inode.get(inode):  # a release is sent again if its server died over it
+            self._ledger.opens[image.number] = max(self._ledger.opens[image.number] - 1, 0)
+
+    async def users(self, image_name: str) -> list[str]:
+        """Empty only if nobody has the image open."""
+        number = self.named(image_name).number
+        if not self._ledger.opens[number]:
+            return []
+        users = await trio.to_thread.run_sync(users_of, f"{self.mountpoint}/{image_name}")
+        return (users or ["a process that is hidden from this user"]) if self._ledger.opens[number] else []
+
+    def refresh(self) -> None:
+        """Follows the pool after an image came, went or grew."""
+        for inode, image in list(self.by_inode.items()):
+            if self._pool.images.get(image.name) is not image:
+                del self.by_inode[inode], self._sizes[inode]
+                self._ledger.removals[image.number] += 1
+                self._ledger.opens[image.number] = 0
+        for image in self._pool.images.values():
+            inode = self.inode_of(image)
+            if self._sizes.get(inode, image.size_bytes) != image.size_bytes:
+                protocol.forget_attributes(self._fuse_fd, inode)
+                self._nursery.start_soon(self._announce_growth, image.name)
+            self.by_inode[inode], self._sizes[inode] = image, image.size_bytes
+
+    async def _announce_growth(self, name: str) -> None:
+        command = [sys.executable, "-m", "fusecache.fs.loops", f"{self.mountpoint}/{name}"]
+        await trio.run_process(command, check=False)

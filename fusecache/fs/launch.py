@@ -1,0 +1,126 @@
+"""From the command line to a running supervisor, in the foreground or as a daemon."""
+
+import contextlib
+import errno
+import logging
+import os
+import signal
+import socket
+from collections.abc import Callable
+from typing import NoReturn
+
+from fusecache.devices.uri import is_uri
+from fusecache.errors import FusecacheError
+from fusecache.fs import logs, mounting
+from fusecache.fs.channel import Channel
+from fusecache.fs.ending import clear_dead_mount, lock_mountpoint
+from fusecache.fs.mounttable import Dependents, our_mount_at
+from fusecache.fs.session import Options
+from fusecache.fs.supervisor import Supervisor
+from fusecache.text import printable, shell_word
+
+Note = Callable[[str], None]
+
+log = logging.getLogger("fusecache")
+
+
+def prepare_mountpoint(options: Options, own_files: list[str], note: Note) -> None:
+    """Refuses what cannot work, and clears a dead mount. `own_files` are others that the server will use."""
+    mountpoint, where = options.mountpoint, printable(options.mountpoint)
+    _refuse_if_served(mountpoint)
+    dependents = Dependents(mountpoint)
+    for location in [*options.caches, *(location for _, location in options.backings), *own_files]:
+        if not is_uri(location):
+            dependents.refuse(location)
+    while our_mount_at(mountpoint) and mounting.is_dead(mountpoint):
+        note(f"clearing the dead mount at {where}")
+        for line in clear_dead_mount(mountpoint):
+            note(line)
+    if not os.path.isdir(mountpoint):
+        problem = "is not a directory" if os.path.lexists(mountpoint) else "does not exist"
+        raise FusecacheError(
+            f"the mount point {where} {problem}; make one with `mkdir -p {shell_word(mountpoint)}`"
+        )
+    lock_mountpoint(mountpoint)
+    _refuse_if_served(mountpoint)
+
+
+def _refuse_if_served(mountpoint: str) -> None:
+    if our_mount_at(mountpoint) and not mounting.is_dead(mountpoint):
+        raise FusecacheError(
+            f"{printable(mountpoint)} is already mounted; add devices with `fusecache register`, "
+            "or end it with `fusecache umount`",
+            errno.EBUSY,
+        )
+
+
+def run_in_foreground(options: Options, log_fd: int | None) -> None:
+    """Returns after the unmount."""
+    os.chdir("/")
+    logs.start_logging(2 if log_fd is None else log_fd)
+    Supervisor(options, _tell_systemd_ready, lambda text: None).run()
+
+
+def run_as_daemon(options: Options, log_fd: int, note: Note) -> None:
+    """Returns once the images work."""
+    ours, theirs = Channel.pair()
+    pid = os.fork()
+    if pid == 0:
+        ours.close()
+        _become_daemon(options, log_fd, theirs)
+    theirs.close()
+    refusal = "the supervisor died while it started; see the log"
+    try:
+        while message := ours.receive():
+            if message.kind == "ready":
+                return _tell_systemd_ready(f"\nMAINPID={pid}")
+            if message.kind == "note":
+                note(message.arguments[0])
+            else:
+                refusal = message.arguments[0]
+                break
+    except KeyboardInterrupt:
+        os.kill(pid, signal.SIGTERM)
+        os.waitpid(pid, 0)
+        raise
+    os.waitpid(pid, 0)
+    raise FusecacheError(refusal)
+
+
+def _become_daemon(options: Options, log_fd: int, parent: Channel) -> NoReturn:
+    exit_code = 1
+    try:
+        os.setsid()
+        os.chdir("/")
+        for source, target in ((os.open(os.devnull, os.O_RDONLY), 0), (log_fd, 1), (log_fd, 2)):
+            os.dup2(source, target)
+        _close_inherited_descriptors()
+        logs.start_logging(2)
+        Supervisor(options, lambda: parent.send("ready"), lambda text: parent.send("note", text)).run()
+        exit_code = 0
+    except BaseException as error:
+        is_known = isinstance(error, FusecacheError)
+        log.error("%s", error, exc_info=not is_known)
+        parent.send("refusal", str(error) if is_known else f"internal error: {error!r}")
+    finally:
+        os._exit(exit_code)
+
+
+def _close_inherited_descriptors() -> None:
+    """A caller that waits for the end of its pipe would otherwise wait for the unmount.
+
+    Those that came through exec are the inheritable ones; Python opens none such.
+    """
+    for fd in map(int, os.listdir("/proc/self/fd")):
+        with contextlib.suppress(OSError):
+            if fd > 2 and os.get_inheritable(fd):
+                os.close(fd)
+
+
+def _tell_systemd_ready(more: str = "") -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        try:
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+                sender.sendto(f"READY=1{more}".encode(), "\0" + address[1:] if address[0] == "@" else address)
+        except OSError as error:
+            log.warning("cannot signal readiness to %s: %s", address, error)

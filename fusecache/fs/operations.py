@@ -1,0 +1,202 @@
+"""pyfuse3's handlers: the namespace, the control files and, without the fast path, image I/O."""
+
+import errno
+import functools
+import os
+import stat
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
+
+from fusecache.control.tree import Caller, ControlTree, Node
+from fusecache.engine.image import Image
+from fusecache.fs.controlfiles import ControlFiles, is_control
+from fusecache.fs.failures import errno_for
+from fusecache.fs.images import Images
+from fusecache.fs.session import Session
+
+ROOT = pyfuse3.ROOT_INODE
+PAGE_BYTES = 4096
+ATTRIBUTE_SECONDS = 1.0
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def handler(
+    method: Callable[Concatenate["Operations", Arguments], Awaitable[Result]],
+) -> Callable[Concatenate["Operations", Arguments], Coroutine[Any, Any, Result]]:
+    """Any exception but FUSEError would end the mount."""
+
+    @functools.wraps(method)
+    async def guarded(self: "Operations", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        try:
+            return await method(self, *args, **kwargs)
+        except Exception as error:
+            raise FUSEError(errno_for(error)) from None
+        finally:
+            for callback in self.before_reply:
+                callback()
+
+    return guarded
+
+
+class Operations(pyfuse3.Operations):
+    supports_dot_lookup = False
+
+    def __init__(self, images: Images, tree: ControlTree, session: Session) -> None:
+        super().__init__()
+        self.before_reply: list[Callable[[], None]] = []
+        self._images, self._tree, self._mounted_ns = images, tree, session.mounted_ns
+        self._control = ControlFiles(tree, session.ledger)
+
+    @handler
+    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        if parent_inode != ROOT:
+            return self._describe_node(*self._control.child(parent_inode, os.fsdecode(name)))
+        if name == b"control":
+            return self._describe(self._control.inode_of(()))
+        return self._describe_image(self._images.named(os.fsdecode(name)))
+
+    @handler
+    async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        return self._describe(inode)
+
+    @handler
+    async def setattr(
+        self,
+        inode: int,
+        attr: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        """Times are ignored, and so is the truncation that `echo >` asks of a control file.
+
+        An image refuses O_TRUNC: a program that believed it empty would skip writing its zeros.
+        """
+        now = self._describe(inode)
+        if (
+            (fields.update_size and not is_control(inode) and attr.st_size != now.st_size)
+            or (fields.update_mode and stat.S_IMODE(attr.st_mode) != stat.S_IMODE(now.st_mode))
+            or (fields.update_uid and attr.st_uid != now.st_uid)
+            or (fields.update_gid and attr.st_gid != now.st_gid)
+        ):
+            raise OSError(errno.EPERM, "sizes, modes and owners are fixed")
+        return now
+
+    @handler
+    async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
+        return os.fsencode(self._control.node(inode).target)
+
+    @handler
+    async def opendir(self, inode: int, ctx: RequestContext) -> int:
+        return inode
+
+    @handler
+    async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
+        """Entries go by their inodes, so that a listing neither skips nor repeats while devices change."""
+        if fh == ROOT:
+            entries = [(image.name, self._describe_image(image)) for image in self._images.by_inode.values()]
+            entries.append(("control", self._describe(self._control.inode_of(()))))
+        else:
+            children = self._control.children(fh)
+            entries = [(name, self._describe_node(inode, node)) for name, inode, node in children]
+        for name, attributes in sorted(entries, key=lambda entry: entry[1].st_ino):
+            inode = attributes.st_ino
+            if inode > start_id and not pyfuse3.readdir_reply(token, os.fsencode(name), attributes, inode):
+                return
+
+    @handler
+    async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
+        """A loop device offers discard only if this works."""
+        data = pyfuse3.StatvfsData()
+        data.f_bsize = data.f_frsize = PAGE_BYTES
+        data.f_blocks = sum(image.size_bytes for image in self._images.by_inode.values()) // PAGE_BYTES
+        data.f_bfree = data.f_bavail = data.f_blocks  # nothing can fill it up, so no monitor should warn
+        data.f_namemax = 255
+        return data
+
+    @handler
+    async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
+        if is_control(inode):
+            handle = self._control.open(inode, flags, Caller(ctx.uid, ctx.gid, ctx.pid))
+            return FileInfo(fh=handle, direct_io=True, keep_cache=False)
+        image = self._images.at(inode)
+        if self._tree.is_leaving(image.name):
+            raise OSError(errno.EBUSY, "it is being unregistered")
+        if image.read_only and flags & os.O_ACCMODE != os.O_RDONLY:
+            raise OSError(errno.EROFS, "its backing device is read-only")
+        self._images.opened(inode)
+        return FileInfo(fh=inode, keep_cache=False)
+
+    @handler
+    async def read(self, fh: int, off: int, size: int) -> bytes:
+        if is_control(fh):
+            return self._control.read(fh, off, size)
+        image = self._images.at(fh)
+        length = min(size, image.size_bytes - off)
+        return bytes(await image.read(off, length)) if length > 0 else b""
+
+    @handler
+    async def write(self, fh: int, off: int, buf: bytes) -> int:
+        if is_control(fh):
+            await self._control.write(fh, buf)
+            return len(buf)
+        image = self._images.at(fh)
+        if off >= image.size_bytes:
+            raise OSError(errno.ENOSPC, "past the end of the image")
+        data = buf[: image.size_bytes - off]  # as on a disk, a write across the end is cut short
+        await image.write(off, data)
+        return len(data)
+
+    @handler
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        if not is_control(fh):
+            await self._images.at(fh).flush()
+
+    @handler
+    async def release(self, fh: int) -> None:
+        if is_control(fh):
+            self._control.close(fh)
+        else:
+            self._images.closed(fh)
+
+    @handler
+    async def _accept(self, *arguments: object) -> None:
+        pass
+
+    @handler
+    async def _refuse(self, *arguments: object) -> NoReturn:
+        raise OSError(errno.EPERM, "images come and go by register and unregister")
+
+    releasedir = fsyncdir = _accept
+    create = mknod = mkdir = symlink = link = rename = unlink = rmdir = _refuse
+
+    def _describe(self, inode: int) -> EntryAttributes:
+        if inode == ROOT:
+            return self._attributes(ROOT, stat.S_IFDIR | 0o755, 0)
+        if is_control(inode):
+            return self._describe_node(inode, self._control.node(inode))
+        return self._describe_image(self._images.at(inode))
+
+    def _describe_node(self, inode: int, node: Node) -> EntryAttributes:
+        size_bytes = PAGE_BYTES if stat.S_ISREG(node.mode) else len(os.fsencode(node.target))
+        return self._attributes(inode, node.mode, size_bytes)
+
+    def _describe_image(self, image: Image) -> EntryAttributes:
+        mode = stat.S_IFREG | (0o400 if image.read_only else 0o600)
+        attributes = self._attributes(self._images.inode_of(image), mode, image.size_bytes)
+        attributes.st_blocks = -(-image.size_bytes // 512)  # tar takes a file without blocks for one hole
+        return attributes
+
+    def _attributes(self, inode: int, mode: int, size_bytes: int) -> EntryAttributes:
+        attributes = EntryAttributes()
+        attributes.st_ino, attributes.st_mode, attributes.st_size = inode, mode, size_bytes
+        attributes.st_uid, attributes.st_gid = os.getuid(), os.getgid()
+        attributes.st_atime_ns = attributes.st_mtime_ns = attributes.st_ctime_ns = self._mounted_ns
+        # A name is looked up each time, as devices come and go.
+        attributes.entry_timeout, attributes.attr_timeout = 0, ATTRIBUTE_SECONDS
+        return attributes

@@ -1,0 +1,13 @@
+from collections.abc import Callable, Mapping
+
+from fusecache.engine.image import Image
+from fusecache.engine.volume import Request
+
+class Requests:
+    fuse_fd: int
+    unanswered: int  # of those on images
+    is_disconnected: bool
+    def __init__(
+        self, fuse_fd: int, forward: Callable[[bytes], None], resume: Callable[[Image, Request], None]
+    ) -> None: ...
+    def set_images(self, images: Mapping[int, Image]) -> None: ...

@@ -1,0 +1,172 @@
+"""Reads the kernel's requests. I/O on an image goes straight to its volume, and all else to the relay."""
+
+cimport cython
+from cpython.bytes cimport PyBytes_FromStringAndSize
+from libc.errno cimport EAGAIN, ECONNABORTED, EINTR, ENODEV, ENOENT, ENOSPC, EOPNOTSUPP, errno
+from libc.string cimport memcpy
+from posix.uio cimport iovec, readv, writev
+
+import logging
+import os
+
+from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, new_buffer
+from fusecache.engine.volume cimport Request, Volume
+from fusecache.fs.failures import errno_for, for_kernel
+from fusecache.fs.protocol import MAX_REQUEST_BYTES
+
+cdef extern from "<linux/fuse.h>":
+    enum: FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FALLOCATE
+    struct fuse_out_header:
+        uint32_t len
+        int error
+        uint64_t unique
+    struct fuse_write_out:
+        uint32_t size, padding
+
+cdef extern from "<linux/falloc.h>":
+    enum: FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE
+
+cdef extern from "<fcntl.h>":
+    enum: O_DSYNC
+
+cdef enum:
+    COPIED_BYTES = 64 << 10  # a write up to this size is copied, so that it does not hold a buffer of 1 MiB
+
+log = logging.getLogger("fusecache")
+
+
+@cython.final
+cdef class Target:
+    cdef Volume volume
+    cdef object image
+
+
+@cython.final
+cdef class KernelRequest(Request):
+    cdef Requests requests
+    cdef Target target
+    cdef uint64_t unique
+    cdef uint32_t written_bytes
+    cdef bint must_flush, is_answered
+
+    cpdef finish(self, int error):
+        cdef fuse_write_out written = fuse_write_out(self.written_bytes, 0)
+        if self.is_answered:
+            return
+        self.is_answered = True
+        self.requests.unanswered -= 1
+        if error:
+            self.requests.reply(self.unique, for_kernel(error))
+        elif self.must_flush:
+            flush = new_request(self.requests, self.target, self.unique, FLUSH)
+            flush.written_bytes = self.written_bytes
+            self.target.volume.start(flush)
+        elif self.written_bytes:
+            self.requests.reply(self.unique, 0, &written, sizeof(written))
+        elif self.op == READ and self.length:
+            self.requests.reply(self.unique, 0, self.buffer.data + self.start, self.length)
+        else:
+            self.requests.reply(self.unique, 0)
+
+    cpdef defer(self):
+        self.requests.resume(self.target.image, self)
+
+
+cdef KernelRequest new_request(Requests requests, Target target, uint64_t unique, Op op):
+    cdef KernelRequest request = KernelRequest.__new__(KernelRequest)
+    request.requests, request.target, request.unique, request.op = requests, target, unique, op
+    requests.unanswered += 1
+    return request
+
+
+@cython.final
+cdef class Requests:
+    def __init__(self, int fuse_fd, forward, resume):
+        self.fuse_fd, self.forward, self.resume = fuse_fd, forward, resume
+        self.payload = new_buffer(MAX_REQUEST_BYTES)
+        self.targets = {}
+
+    def set_images(self, images):
+        cdef Target target
+        self.targets = {}
+        for inode, image in images.items():
+            target = self.targets[inode] = Target.__new__(Target)
+            target.volume, target.image = <Volume?>image.volume, image
+
+    cdef bint take(self) except -1:
+        """Starts on the kernel's next request, if it has one. A write's data lands page-aligned."""
+        cdef iovec[2] parts = [iovec(&self.head, sizeof(Head)), iovec(self.payload.data, self.payload.size)]
+        cdef ssize_t length
+        cdef int error
+        with nogil:
+            length = readv(self.fuse_fd, parts, 2)
+            error = errno
+        if length > 0:
+            self.dispatch(length)
+        elif error == ENODEV or error == ECONNABORTED:
+            self.is_disconnected = True
+        elif error != EAGAIN and error != EINTR and error != ENOENT:
+            raise OSError(error, os.strerror(error))
+        return length > 0
+
+    cdef int dispatch(self, size_t length) except -1:
+        cdef uint32_t opcode = self.head.header.opcode
+        cdef size_t in_head = min(length, sizeof(Head))
+        if opcode in (FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FALLOCATE):
+            target = self.targets.get(self.head.header.nodeid)
+            if target is not None:
+                return self.serve(target)
+        if opcode == FUSE_FALLOCATE:  # libfuse's ENOSYS would end discards on the whole mount
+            return self.reply(self.head.header.unique, EOPNOTSUPP)
+        head = PyBytes_FromStringAndSize(<char*>&self.head, in_head)
+        self.forward(head + PyBytes_FromStringAndSize(self.payload.data, length - in_head))
+        return 0
+
+    cdef int serve(self, target) except -1:
+        cdef uint32_t opcode = self.head.header.opcode
+        cdef fuse_write_in* asked = &self.head.arguments.transfer
+        if opcode == FUSE_FSYNC:
+            return self.start(target, FLUSH, 0, 0)
+        if opcode == FUSE_FALLOCATE:
+            return self.fallocate(target)
+        if opcode == FUSE_WRITE and asked.offset >= (<Target>target).volume.size_bytes:
+            return self.reply(self.head.header.unique, ENOSPC)
+        return self.start(target, READ if opcode == FUSE_READ else WRITE, asked.offset, asked.size)
+
+    cdef int fallocate(self, target) except -1:
+        cdef fuse_fallocate_in* asked = &self.head.arguments.fallocate
+        cdef uint32_t action = asked.mode & ~FALLOC_FL_KEEP_SIZE
+        cdef uint64_t unique = self.head.header.unique
+        if asked.mode == action and asked.offset + asked.length > (<Target>target).volume.size_bytes:
+            return self.reply(unique, ENOSPC)
+        if action == FALLOC_FL_PUNCH_HOLE or action == FALLOC_FL_ZERO_RANGE:
+            return self.start(target, ZERO, asked.offset, asked.length)
+        return self.reply(unique, EOPNOTSUPP if action else 0)  # as on a disk, all of it is there already
+
+    cdef int start(self, target, Op op, uint64_t offset, uint64_t length) except -1:
+        """As on a disk, a request across the end is cut short."""
+        cdef Volume volume = (<Target>target).volume
+        cdef KernelRequest request = new_request(self, <Target>target, self.head.header.unique, op)
+        request.offset = offset
+        request.length = min(length, volume.size_bytes - min(offset, volume.size_bytes))
+        try:
+            if op == WRITE:
+                request.written_bytes = request.length
+                # After a direct write the kernel sends no FSYNC for O_SYNC, O_DSYNC or RWF_DSYNC.
+                request.must_flush = self.head.arguments.transfer.flags & O_DSYNC
+                if length <= COPIED_BYTES:
+                    request.buffer = new_buffer(length)
+                    memcpy(request.buffer.data, self.payload.data, length)
+                else:
+                    request.buffer, self.payload = self.payload, new_buffer(self.payload.size)
+            volume.start(request)
+        except Exception as error:
+            request.finish(errno_for(error))
+        return 0
+
+    cdef int reply(self, uint64_t unique, int error, const void* body=NULL, size_t length=0) except -1:
+        cdef fuse_out_header header = fuse_out_header(sizeof(fuse_out_header) + length, -error, unique)
+        cdef iovec[2] parts = [iovec(&header, sizeof(header)), iovec(<void*>body, length)]
+        if writev(self.fuse_fd, parts, 2 if length else 1) < 0 and errno != ENOENT:  # ENOENT: it was aborted
+            log.error("the kernel refused a reply: %s", os.strerror(errno))
+        return 0
