@@ -1,4 +1,4 @@
-"""A real nbdkit for tests and benchmarks, on a Unix socket or on loopback."""
+"""A real nbdkit for tests, on a Unix socket or on loopback."""
 
 import contextlib
 import os
@@ -10,14 +10,12 @@ import tempfile
 import time
 from pathlib import Path
 
-import pytest
+from tests.mounts import require
 
 
 def need(*programs):
-    """Skips the test if a program is missing, except in CI, where that is a failure."""
     for program in programs:
-        if shutil.which(program) is None:
-            (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(f"{program} is not installed")
+        require(shutil.which(program), f"{program} is not installed")
 
 
 def free_port():

@@ -1,26 +1,16 @@
 """Real files, loop devices and filesystems for the tests of devices."""
 
 import contextlib
-import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-import pytest
 import trio
 
 from fusecache.devices.opening import open_device
+from tests.mounts import MIB, require, require_root, run, wait_until, why_no_mounts
 from tests.nbdkit import need
-
-MIB = 1 << 20
-
-
-def run(*command):
-    done = subprocess.run([str(each) for each in command], capture_output=True, text=True, timeout=60)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
 
 
 def sparse_file(path, size_bytes=4 * MIB):
@@ -35,15 +25,10 @@ def folder_in(parent):
         yield Path(folder)
 
 
-def need_root():
-    if os.geteuid() != 0:
-        pytest.skip("needs root")
-
-
 @contextlib.contextmanager
 def loop_device(path, *options):
-    need_root()
-    node = run("losetup", "--find", "--show", *options, path)
+    require_root()
+    node = run("losetup", "--find", "--show", *options, path).stdout.strip()
     try:
         yield node
     finally:
@@ -52,7 +37,7 @@ def loop_device(path, *options):
 
 @contextlib.contextmanager
 def mounted(folder, *arguments):
-    need_root()
+    require_root()
     folder.mkdir()
     run("mount", *arguments, folder)
     try:
@@ -65,14 +50,11 @@ def mounted(folder, *arguments):
 def file_on_fuse(folder, server):
     """A file whose transfers hang while that nbdkit is paused."""
     need("nbdfuse")
-    if not os.access("/dev/fuse", os.R_OK | os.W_OK):
-        need_root()
+    require(not why_no_mounts(), why_no_mounts())
     folder.mkdir()
     process = subprocess.Popen(["nbdfuse", str(folder / "disk"), server.uri])
     try:
-        while not (folder / "disk").exists():
-            assert process.poll() is None
-            time.sleep(0.01)
+        wait_until((folder / "disk").exists, "nbdfuse")
         yield folder / "disk"
     finally:
         run("fusermount3", "-uz", folder)

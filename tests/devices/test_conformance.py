@@ -11,16 +11,8 @@ from fusecache.devices.core import Buffer, Io, Op
 from fusecache.devices.model import ModelDevice
 from fusecache.devices.null import NullDevice
 from fusecache.devices.timing import Disk, Latency, Ssd
-from tests.devices.scratch import (
-    MIB,
-    content,
-    file_on_fuse,
-    folder_in,
-    loop_device,
-    mounted,
-    opened,
-    sparse_file,
-)
+from tests.devices.scratch import content, file_on_fuse, folder_in, loop_device, mounted, opened, sparse_file
+from tests.mounts import MIB
 from tests.nbdkit import Nbdkit
 
 SIZE = 4 * MIB

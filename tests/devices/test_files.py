@@ -14,18 +14,17 @@ from fusecache.devices.core import Buffer, Op
 from fusecache.devices.ring import current_ring
 from fusecache.errors import FusecacheError
 from tests.devices.scratch import (
-    MIB,
     content,
     file_on_fuse,
     folder_in,
     loop_device,
     mounted,
     opened,
-    run,
     sparse_file,
     start_dying_server,
     until,
 )
+from tests.mounts import MIB, run
 from tests.nbdkit import Nbdkit
 
 

@@ -9,7 +9,8 @@ import pytest
 
 from fusecache.devices import locking
 from fusecache.errors import FusecacheError
-from tests.devices.scratch import loop_device, mounted, opened, run, sparse_file, start_dying_server
+from tests.devices.scratch import loop_device, mounted, opened, sparse_file, start_dying_server
+from tests.mounts import run
 from tests.nbdkit import Nbdkit
 
 FIRST = "the mount at /mnt/first one"

@@ -9,7 +9,8 @@ import trio
 from fusecache.devices.core import Buffer, Op
 from fusecache.devices.model import ModelDevice
 from fusecache.devices.timing import Disk, Latency, Ssd
-from tests.devices.scratch import MIB, content
+from tests.devices.scratch import content
+from tests.mounts import MIB
 
 TIB = 1 << 40
 

@@ -10,7 +10,8 @@ import trio
 from fusecache.devices import libnbd, locking, nbd
 from fusecache.devices.core import Buffer, Op
 from fusecache.errors import FusecacheError
-from tests.devices.scratch import MIB, content, opened, run, sparse_file, start_dying_server, until
+from tests.devices.scratch import content, opened, sparse_file, start_dying_server, until
+from tests.mounts import MIB, run
 from tests.nbdkit import Nbdkit, need
 
 
