@@ -1,14 +1,17 @@
 """A pool on model devices, for tests of the engine."""
 
 import contextlib
+import errno
 import random
 from uuid import UUID
 
+import pytest
 import trio
 
 from fusecache.devices.model import ModelDevice
 from fusecache.engine.modelhost import ModelHost
 from fusecache.engine.start import Plan, open_pool
+from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
 
 KIB, MIB = 1 << 10, 1 << 20
@@ -71,3 +74,19 @@ class Rig:
             for device in self.host.devices.values():
                 device.power_cut(survival=survival)
             self.host.reboot()
+
+
+async def fails(awaitable, code=errno.EIO):
+    with pytest.raises(OSError) as failure:
+        await awaitable
+    assert failure.value.errno == code
+
+
+async def refused(rig, plan, *words):
+    """The start is refused with these words, and writes nothing."""
+    before = [device.writes for device in rig.host.devices.values()]
+    with pytest.raises(FusecacheError) as refusal:
+        async with rig.pool(plan=plan):
+            pass
+    assert [word for word in words if word not in str(refusal.value)] == [], str(refusal.value)
+    assert [device.writes for device in rig.host.devices.values()] == before

@@ -143,7 +143,7 @@ async def _weigh_dirty_data(image: "Image", device: Device | None, change: str, 
 
 
 async def admit(image: "Image", device: Device | None, location: str, finding: Finding) -> Ranges:
-    """Drops what cannot be trusted, durably, before the claim forgets why. Returns the dirty data given up."""
+    """Drops what cannot be trusted, durably, before the claim forgets why. Returns what was given up."""
     given_up, volume, store = Ranges(), image.volume, image.store
     image.stake.claim = finding.claim
     if finding.change and store:

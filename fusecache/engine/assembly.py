@@ -178,7 +178,8 @@ def _cache_for(
     if buckets_in(size, pool.bucket_bytes) < member.buckets:
         raise FusecacheError(
             f"{location} has shrunk to {format_size(size)}, and its buckets alone took "
-            f"{format_size(member.buckets * pool.bucket_bytes)}; restore it, or go on with --without {member.name}",
+            f"{format_size(member.buckets * pool.bucket_bytes)}; restore it, or go on with "
+            f"--without {member.name}",
             errno.ENOSPC,
         )
     if match.label.superblock and match.label.superblock.token == pool.token:
@@ -200,8 +201,8 @@ def _place_outsider(
         assembly.unused.append(found.device)
     else:
         raise FusecacheError(
-            f"{location} was given up as lost, or is a copy of another of this pool's devices, so what it holds "
-            "is out of date; leave it out, or format it anew and register it",
+            f"{location} was given up as lost, or is a copy of another of this pool's devices, so what it "
+            "holds is out of date; leave it out, or format it anew and register it",
             errno.ESTALE,
         )
 
@@ -230,9 +231,9 @@ def refuse_losses(assembly: Assembly, without: Sequence[str], discard_dirty: boo
             f"{format_size(ranges.total_bytes)} of {name} at {ranges}" for name, ranges in held.items()
         )
         raise FusecacheError(
-            f"{_named(cache)} is missing. It held {f'dirty data: {what}' if held else 'only clean data'}. Bring "
-            f"it back and name it with --cache, or {'accept the loss' if held else 'go on'} with --without "
-            f"{cache.name}{' --discard-dirty-data' if held else ''}",
+            f"{_named(cache)} is missing. It held {f'dirty data: {what}' if held else 'only clean data'}. "
+            f"Bring it back and name it with --cache, or {'accept the loss' if held else 'go on'} with "
+            f"--without {cache.name}{' --discard-dirty-data' if held else ''}",
             errno.ENOENT,
         )
     if assembly.errors and not without:

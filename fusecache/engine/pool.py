@@ -13,7 +13,7 @@ import trio
 from fusecache.devices.core import Device
 from fusecache.devices.guard import Guard
 from fusecache.devices.uri import shown
-from fusecache.engine import registration
+from fusecache.engine import provision, registration
 from fusecache.engine.handover import Handover
 from fusecache.engine.host import Host
 from fusecache.engine.image import Image
@@ -139,17 +139,17 @@ class Pool:
         return await registration.remove_backing(self, image, discard_dirty, progress)
 
     async def add_cache(self, location: str) -> None:
-        await registration.add_cache(self, location)
+        await provision.add_cache(self, location)
 
     def check_remove_cache(self, name: str) -> None:
         """Raises what `remove_cache` would refuse at once."""
-        registration.cache_to_remove(self, name)
+        provision.cache_to_remove(self, name)
 
     async def remove_cache(
         self, name: str, *, discard_dirty: bool = False, progress: Progress | None = None
     ) -> dict[str, Ranges]:
         """Removing the last one leaves a mount without a cache. Returns the dirty data given up, by image."""
-        return await registration.remove_cache(self, name, discard_dirty, progress)
+        return await provision.remove_cache(self, name, discard_dirty, progress)
 
     # For the rest of the engine
 

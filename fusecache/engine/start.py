@@ -173,7 +173,7 @@ class _Start:
 
     async def _examine_named(self, backing: tuple[str, str]) -> None:
         pool, (name, location) = self.pool, backing
-        device = await registration.open_backing(pool, location)
+        device = await registration.open_unused(pool, location)
         record, image = admission.describe(name, location, device), pool.images.get(name)
         twin = next((each for each in pool.images.values() if each.record.identity == record.identity), image)
         if twin is not image and twin is not None:
@@ -206,7 +206,7 @@ class _Start:
         device = None
         try:
             if not pool.handover.takeover:
-                device = await registration.open_backing(pool, location, PATIENCE_SECONDS)
+                device = await registration.open_unused(pool, location, PATIENCE_SECONDS)
                 finding = await admission.examine(image, device, leave, PATIENCE_SECONDS)
                 self.arrivals[image.name] = _Arrival(location, finding, device, image)
                 return

@@ -55,7 +55,8 @@ def _blocks_of(image: "Image", start: int, length: int | None) -> tuple[int, int
     if not start < end <= image.size_bytes:
         asked = f"from byte {start} on" if length is None else format_range(start, length)
         raise FusecacheError(
-            f"the range {asked} is empty or lies outside {image.name}, which has {format_size(image.size_bytes)}"
+            f"the range {asked} is empty or lies outside {image.name}, which has "
+            f"{format_size(image.size_bytes)}"
         )
     return start // BLOCK_BYTES, -(-end // BLOCK_BYTES)
 

@@ -166,7 +166,7 @@ class Store:
         return tuple(members)
 
     async def stop(self) -> None:
-        """Ends with a whole checkpoint, which keeps what the policy has learnt and shortens the next start."""
+        """Ends with a checkpoint, which keeps what the policy has learnt and shortens the next start."""
         if self.superblock.logged_slots() <= 1 << 24:
             await self.log.checkpoint()
         await self.log.commit()

@@ -1,0 +1,207 @@
+"""Several cache devices and backing devices, and changes to a running pool."""
+
+import errno
+
+import pytest
+import trio
+
+from fusecache.engine.offline import check_pool, inspect_pool, recover_pool, survey
+from fusecache.engine.start import Plan
+from fusecache.errors import FusecacheError
+from tests.rig import KIB, MIB, Rig, fails, noise, refused
+
+DATA = noise(2 * MIB)
+
+
+async def test_load_spreads_over_devices_by_size_and_any_of_them_names_the_pool(autojump_clock):
+    rig = Rig((4 * MIB, 12 * MIB, 8 * MIB))
+    async with rig.image("writeback", writeback_running=0, sequential_cutoff=0) as image:
+        await image.write(0, DATA * 3)
+        index = image.pool.store.index
+        shares = [index.bucket_live[cache.buckets].sum() / (3 * 512) for cache in image.pool.caches]
+        assert shares == pytest.approx([4 / 24, 12 / 24, 8 / 24], abs=0.03)
+    for named in (["c2", "c0", "c1"], ["c0"]):
+        async with rig.image(plan=Plan(named)) as image:
+            assert await image.read(0, 6 * MIB) == DATA * 3
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+async def test_a_lost_device_with_only_clean_data_takes_one_flag(lost, autojump_clock):
+    rig, other = Rig((8 * MIB, 8 * MIB)), f"c{1 - lost}"
+    async with rig.image() as image:
+        await image.write(0, DATA)
+    del rig.host.devices[f"c{lost}"]
+    await refused(rig, Plan([other]), f"cache{lost}", "only clean data", f"--without cache{lost}")
+    for without in ([f"cache{lost}"], []):
+        async with rig.image(plan=Plan([other], without=without)) as image:
+            assert await image.read(0, len(DATA)) == DATA
+            assert [cache.location for cache in image.pool.caches] == [other]
+    assert (await check_pool(rig.host, [other])).sound
+
+
+async def test_dirty_data_on_a_lost_device_gives_errors_and_the_device_is_refused(autojump_clock):
+    rig = Rig((8 * MIB, 8 * MIB))
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(0, DATA)
+    gone = rig.host.devices.pop("c1")
+    await refused(rig, Plan(["c0"], without=["cache1"]), "dirty data", "--discard-dirty-data")
+    async with rig.image(plan=Plan(["c0"], without=["cache1"], discard_dirty=True)) as image:
+        lost = list(image.pool.given_up["data"])
+        assert sum(length for _, length in lost) == MIB
+        await image.drain()
+    async with rig.image(plan=Plan(["c0"])) as image:
+        assert list(image.damage.lost()) == lost
+        for offset in range(0, len(DATA), 64 * KIB):
+            if any(start <= offset < start + length for start, length in lost):
+                await fails(image.read(offset, 4096))
+            else:
+                assert await image.read(offset, 4096) == DATA[offset : offset + 4096]
+        await image.write(0, DATA)
+        assert (await image.read(0, len(DATA)), image.problems()) == (DATA, [])
+    rig.host.devices["c1"] = gone
+    await refused(rig, Plan(["c0", "c1"]), "c1", "given up")
+    await refused(rig, Plan(["c1"], without=["cache0"], discard_dirty=False), "cache0")
+
+
+@pytest.mark.parametrize("size", [2 * MIB, 8 * MIB, 200 * MIB])
+async def test_a_cache_device_can_replace_another_under_dirty_data(size, autojump_clock):
+    rig = Rig()
+    await rig.spare_cache("new", size)
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(0, DATA)
+        await image.pool.add_cache("new")
+        assert len({copy.cache for copy in image.pool.store.log.copies}) == 2
+        await image.write(4 * MIB, DATA)
+        await image.pool.remove_cache("cache0")
+        assert [cache.name for cache in image.pool.caches] == ["cache1"]
+    async with rig.image(plan=Plan(["new"])) as image:
+        assert await image.read(0, 6 * MIB) == DATA + bytes(2 * MIB) + DATA
+        await image.pool.add_cache("c0")
+    assert (await check_pool(rig.host, ["c0", "new"])).sound
+
+
+async def test_a_mount_can_gain_its_first_cache_and_lose_its_last(autojump_clock):
+    rig = Rig(caches=())
+    await rig.spare_cache("new", 8 * MIB)
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(0, DATA)
+        assert image.state == "no cache"
+        await image.pool.add_cache("new")
+        await image.write(MIB, DATA)
+        assert image.dirty_bytes == len(DATA)
+        await image.pool.remove_cache("cache0")
+        assert (image.state, rig.disk.peek(0, 3 * MIB)) == ("no cache", DATA[:MIB] + DATA)
+        await image.pool.add_cache("new")
+        assert image.state == "clean"
+
+
+async def test_a_first_cache_brings_its_own_devices_back(autojump_clock):
+    rig = Rig()
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(0, DATA)
+    rig.add("other", MIB)
+    async with rig.pool(plan=Plan([], [("other", "other")])) as pool:
+        await pool.add_cache("c0")
+        assert await pool.images["data"].read(0, len(DATA)) == DATA
+        assert {name: image.state for name, image in pool.images.items()} == {
+            "other": "clean",
+            "data": "dirty",
+        }
+
+
+async def test_detaching_drains_and_is_remembered(autojump_clock):
+    rig = Rig()
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(0, DATA)
+        await image.detach()
+        assert rig.disk.peek(0, len(DATA), durable=True) == DATA
+    async with rig.image() as image:
+        assert (image.state, image.pool.figures().used_bytes) == ("no cache", 0)
+        await image.attach()
+        await image.write(0, DATA)
+        assert image.state == "dirty"
+
+
+async def test_a_pool_takes_256_backing_devices_and_no_more(autojump_clock):
+    rig = Rig((48 * MIB,), bucket=512 * KIB)
+    async with rig.pool("writeback") as pool:
+        for number in range(256):
+            rig.add(f"d{number}", MIB).poke(0, noise(8192, number))
+        for number in range(255):
+            image = await pool.add_backing(f"d{number}", f"d{number}", {"cache_mode": "writeback"})
+            await image.write(8192, noise(4096, -number))
+        with pytest.raises(FusecacheError, match="at most 256"):
+            await pool.add_backing("d255", "d255")
+        await pool.remove_backing(pool.images["data"])
+        await pool.add_backing("d255", "d255")
+    async with rig.pool() as pool:
+        assert len(pool.images) == 256
+        for number in range(255):
+            assert await pool.images[f"d{number}"].read(0, 12288) == noise(8192, number) + noise(
+                4096, -number
+            )
+
+
+@pytest.mark.parametrize(
+    "name, location, code",
+    [
+        ("data", "other", errno.EEXIST),
+        ("again", "disk", errno.EBUSY),
+        ("cache", "c0", errno.EBUSY),
+        ("x", "nowhere", errno.ENOENT),
+        *[
+            (name, "other", errno.EINVAL)
+            for name in ("control", "pool", "cache7", "a/b", "a\n", "", "x" * 200)
+        ],
+    ],
+)
+async def test_a_bad_registration_changes_nothing(name, location, code, autojump_clock):
+    rig = Rig()
+    rig.add("other", MIB)
+    async with rig.pool() as pool:
+        with pytest.raises(FusecacheError) as refusal:
+            await pool.add_backing(name, location)
+        assert (refusal.value.errno, list(pool.images)) == (code, ["data"])
+        await pool.add_backing("fine", "other")
+
+
+async def test_a_pinned_range_outlasts_a_flood_a_restart_and_a_write(autojump_clock):
+    rig = Rig(size=64 * MIB)
+    async with rig.image("writearound", sequential_cutoff=0) as image:
+        await image.warm(MIB, MIB, pin=True)
+        with pytest.raises(FusecacheError, match="too little"):
+            await image.warm(8 * MIB, 6 * MIB, pin=True)
+    async with rig.image() as image:
+        await image.write(MIB, DATA[:4096])
+        await image.read(MIB, 4096)
+        for _ in range(3):
+            await image.read(4 * MIB, 60 * MIB)
+        reads = rig.disk.reads
+        await image.read(MIB, MIB)
+        assert (rig.disk.reads, image.holdings()["pinned_blocks"]) == (reads, 256)
+        await image.unpin()
+        assert (list(image.pins), image.holdings()["pinned_blocks"]) == ([], 0)
+
+
+async def test_settings_are_remembered_across_a_crash(autojump_clock):
+    rig = Rig()
+    async with rig.until_crash() as image:
+        await image.set("writeback_percent", 23)
+        await image.pool.set("cache_replacement_policy", "fifo")
+    async with rig.image() as image:
+        assert (image.settings.writeback_percent, image.pool.settings.cache_replacement_policy) == (
+            23,
+            "fifo",
+        )
+
+
+async def test_offline_tools_see_dirty_data_and_bring_it_home(autojump_clock):
+    rig = Rig()
+    async with rig.until_crash("writeback", writeback_running=0) as image:
+        await image.write(0, DATA)
+        await trio.sleep(2)
+    assert (await inspect_pool(rig.host, ["c0"]))["devices"][0]["dirty_bytes"] == len(DATA)
+    assert (await survey(rig.host, rig.caches[0], rig.caches)).dirty_bytes == len(DATA)
+    assert (await recover_pool(rig.host, Plan(["c0"]))).written_bytes == {"data": len(DATA)}
+    assert rig.disk.peek(0, len(DATA), durable=True) == DATA
+    assert (await survey(rig.host, rig.caches[0], rig.caches)).kind == "clean"

@@ -1,0 +1,81 @@
+"""Overlapping reads, writes, fills and writeback never leave stale data."""
+
+import pytest
+import trio
+
+from fusecache.devices.core import Op
+from fusecache.engine.homing import Homing
+from tests.rig import MIB, Rig, noise
+
+OLD, NEW = noise(4096, 1), noise(4096, 2)
+
+
+class Delays:
+    """A timing with its own delay for reads and for everything else."""
+
+    def __init__(self, read, other):
+        self.read, self.other = read, other
+
+    def finish_time(self, io, now, size_bytes):
+        return now + (self.read if io.op == Op.READ else self.other)
+
+
+@pytest.mark.parametrize("mode", ["writearound", "writethrough", "writeback"])
+@pytest.mark.parametrize("read_starts", [-0.04, -0.005, 0, 0.005, 0.04])
+@pytest.mark.parametrize("delays", [Delays(0.01, 0.05), Delays(0.2, 0.01)])
+async def test_a_miss_that_races_a_write_leaves_the_new_data(mode, read_starts, delays, autojump_clock):
+    rig = Rig(disk_timing=delays)
+    rig.disk.poke(2 * MIB, OLD)
+    async with rig.image(mode) as image:
+
+        async def read():
+            await trio.sleep(0.1 + read_starts)
+            assert await image.read(2 * MIB, 4096) in (OLD, NEW)
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(read)
+            await trio.sleep(0.1)
+            await image.write(2 * MIB, NEW)
+            await image.drain()
+            await image.drop_clean(2 * MIB, 4096)
+        assert await image.read(2 * MIB, 4096) == NEW
+    async with rig.image() as image:
+        assert await image.read(2 * MIB, 4096) == NEW
+
+
+async def test_a_block_rewritten_during_its_writeback_stays_dirty(autojump_clock):
+    rig = Rig()
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(0, OLD)
+        homing = Homing(image)
+        await homing.write(0, 1)
+        await image.write(0, NEW)
+        await homing.settle()
+        assert (image.dirty_bytes, rig.disk.peek(0, 4096)) == (4096, OLD)
+        await image.drain()
+        assert (image.dirty_bytes, rig.disk.peek(0, 4096, durable=True)) == (0, NEW)
+
+
+async def test_concurrent_writes_to_the_sectors_of_one_block_all_count(autojump_clock):
+    rig = Rig(cache_timing=Delays(0.001, 0.002), disk_timing=Delays(0.01, 0.01))
+    async with rig.image("writeback") as image:
+        async with trio.open_nursery() as nursery:
+            for at in range(0, 4096, 128):
+                nursery.start_soon(image.write, at, NEW[at : at + 128])
+        assert await image.read(0, 4096) == NEW
+
+
+async def test_an_unaligned_hole_across_dirty_and_clean_blocks_stays(autojump_clock):
+    rig, expected = Rig(), bytearray(noise(MIB))
+    rig.disk.poke(0, bytes(expected))
+    async with rig.until_crash("writeback", writeback_running=0) as image:
+        await image.read(0, MIB)
+        expected[:200_000] = noise(200_000, 3)
+        await image.write(0, expected[:200_000])
+        expected[100_001:300_007] = bytes(200_006)
+        await image.discard(100_001, 200_006)
+        await image.flush()
+    async with rig.image() as image:
+        assert await image.read(0, MIB) == expected
+        await image.drain()
+    assert rig.disk.peek(0, MIB, durable=True) == expected
