@@ -179,7 +179,9 @@ class Homing:
                 # Whoever writes there now relies on these blocks staying dirty.
                 blocks = (index.slot_words[slots] & np.uint64(WORD_BLOCK)).tolist()
                 slots = slots[np.array([not lock.overlaps(block, block + 1) for block in blocks], bool)]
-            index.set_flag(slots, WORD_DIRTY, False)
+            cleaned = index.set_flag(slots, WORD_DIRTY, False)
+            image.cleaned_blocks += cleaned
+            image.rewritten_blocks += min(512, len(run.slots) - at) - cleaned
 
 
 def _runs(sectors: bytearray) -> Iterator[tuple[int, int]]:

@@ -65,6 +65,7 @@ class Image:
         self.volume.device, self.volume.size_bytes = device, record.size_bytes
         self.detaching = False
         self.written_back_bytes = 0
+        self.cleaned_blocks = self.rewritten_blocks = 0  # of those written back
         self.changes = Turns()  # attaching, detaching, growing and pinning happen one at a time
         self.intents, self.evidence, self.stake = Intents(self), Evidence(self), Stake(self)
         self.damage, self.upkeep = Damage(self), Upkeep(self)

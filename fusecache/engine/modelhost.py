@@ -31,6 +31,7 @@ class ModelHost:
         if device in self._open:
             raise FusecacheError(f"{location} is in use by this pool", errno.EBUSY)
         device.location = location
+        await device.measure()
         self._open.append(device)
         return device
 

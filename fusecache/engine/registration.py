@@ -1,4 +1,4 @@
-"""Backing devices coming to a pool and leaving it: the checks on what users ask, and the order of the steps."""
+"""Backing devices coming to a pool and leaving it: the checks, and the order of the steps."""
 
 import errno
 import logging

@@ -230,12 +230,15 @@ cdef class Index(Buckets):
         return spared
 
     def set_flag(self, const uint32_t[::1] slots, uint64_t flag, bint value):
-        cdef size_t at
+        """Returns how many blocks that changed."""
+        cdef size_t at, changed = 0
         cdef uint64_t word
         for at in range(slots.shape[0]):
             word = self.words[slots[at]]
             if word and not word & LOST and (word & flag != 0) != value:
                 self.reflag(slots[at], word ^ flag)
+                changed += 1
+        return changed
 
     def dirty_run(self, uint8_t device, uint64_t first, uint64_t end, uint64_t flags=DIRTY):
         """For each block of a range its slot and valid sectors, or NO_SLOT and 0 unless it has such a flag;

@@ -131,6 +131,10 @@ class Superblock(msgspec.Struct, frozen=True):
         )
 
 
+class NotACacheError(FusecacheError):
+    """The device has never been formatted as a cache."""
+
+
 class NewerFormatError(FusecacheError):
     """A later release wrote this cache."""
 
@@ -157,7 +161,7 @@ class Label:
                 "holds with `fusecache format --force --discard-dirty-data`",
                 errno.EUCLEAN,
             )
-        return FusecacheError(f"{location} is not a cache device; make it one with `fusecache format`")
+        return NotACacheError(f"{location} is not a cache device; make it one with `fusecache format`")
 
 
 def encode(superblock: Superblock) -> Buffer:

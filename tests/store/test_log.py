@@ -102,7 +102,7 @@ async def test_the_log_wraps_for_ever_under_fsyncs_and_restarts(autojump_clock):
 
 async def test_concurrent_fsyncs_share_a_flush(autojump_clock):
     rig = Rig((64 * MIB,), cache_timing=Latency(0.001))
-    async with rig.image("writeback") as image:
+    async with rig.image("writeback", writeback_running=0) as image:
 
         async def write_and_sync(block):
             await image.write(block * 8192, DATA[:4096])
