@@ -49,7 +49,7 @@ def unmount_and_wait(mountpoint: str, server_pid: int) -> None:
             if error.errno != errno.EBUSY:
                 raise
             if time.monotonic() > deadline:
-                raise _busy(mountpoint, users.users_of(mountpoint)) from None
+                raise _busy(mountpoint, _obstacles(mountpoint)) from None
             time.sleep(0.05)
     if supervisor is None:
         lock_mountpoint(mountpoint)
@@ -87,7 +87,8 @@ def lock_mountpoint(mountpoint: str) -> None:
 
 def _obstacles(mountpoint: str) -> list[str]:
     loops = [loop for loop in loops_over(mountpoint) if not loop.is_ours() or users.users_of_loop(loop)]
-    return [users.describe(loop) for loop in loops] + users.processes_using([mountpoint])
+    processes = users.processes_using([mountpoint], os.stat(mountpoint).st_dev)
+    return [users.describe(loop) for loop in loops] + processes
 
 
 def _busy(mountpoint: str, found: list[str]) -> FusecacheError:

@@ -11,9 +11,9 @@ from fusecache.fs.loops import Loop, loops_over
 from fusecache.text import printable
 
 
-def users_of(path: str) -> list[str]:
-    """The loop devices and processes on an image, or on anything in a mount."""
-    return [describe(loop) for loop in loops_over(path)] + processes_using([path])
+def users_of(image: str) -> list[str]:
+    """The loop devices and processes on an image. This does not touch the mount."""
+    return [describe(loop) for loop in loops_over(image)] + processes_using([image])
 
 
 def describe(loop: Loop) -> str:
@@ -34,22 +34,29 @@ def users_of_loop(loop: Loop) -> list[str]:
     return users + processes_using([loop.node, *partitions])
 
 
-def processes_using(paths: list[str]) -> list[str]:
+def processes_using(paths: list[str], device: int | None = None) -> list[str]:
+    """With the `device` of a mount, what lies hidden under it does not count; but that asks its server."""
     users = []
     for process in Path("/proc").glob("[0-9]*"):
         if int(process.name) != os.getpid() and any(
-            mounttable.lies_in(file, path) for file in _files_of(process) for path in paths
+            _leads_to(link, paths, device) for link in _links(process)
         ):
             users.append(f"{printable(attribute(process, 'comm'))} (pid {process.name})")
     return users
 
 
-def _files_of(process: Path) -> Iterator[str]:
-    """Reads links and never follows them, since that would wait for the very mount in question."""
-    links = [f"{process}/cwd"]
+def _links(process: Path) -> Iterator[str]:
+    yield f"{process}/cwd"
     for folder in ("fd", "map_files"):
         with contextlib.suppress(OSError):
-            links += [f"{process}/{folder}/{name}" for name in os.listdir(process / folder)]
-    for link in links:
-        with contextlib.suppress(OSError):
-            yield os.readlink(link)
+            yield from [f"{process}/{folder}/{name}" for name in os.listdir(process / folder)]
+
+
+def _leads_to(link: str, paths: list[str], device: int | None) -> bool:
+    try:
+        file = os.readlink(link)
+        return any(mounttable.lies_in(file, path) for path in paths) and (
+            device is None or os.stat(link).st_dev == device
+        )
+    except OSError:
+        return False
