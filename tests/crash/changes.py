@@ -1,0 +1,182 @@
+"""What an administrator does to a pool in use. Each change picks its own subject, and may find none."""
+
+import trio
+
+from fusecache.errors import FusecacheError
+from fusecache.store.formatting import format_pool
+from fusecache.tunables import MODES, POLICIES
+from tests.crash.workload import some_range
+from tests.crash.world import BLOCK, SECTOR
+
+DEVICE_SETTINGS = {
+    "sequential_cutoff": (0, 16 << 10, 4 << 20),
+    "writeback_running": (0, 1, 1),
+    "writeback_percent": (0, 0, 10, 40),
+    "writeback_delay": (0, 1, 30),
+    "writeback_throttle": (0, 1),
+}
+POOL_SETTINGS = {
+    "cache_replacement_policy": POLICIES,
+    "copy_gc_enabled": (0, 1, 1),
+    "cutoff_writeback": (1, 40, 70),
+}
+
+
+def _some_image(life, attached=None):
+    images = [life.pool.images[name] for name in life.in_use]
+    images = [each for each in images if attached in (None, each.store is not None)]
+    return life.chance.choice(images) if images else None
+
+
+async def set_mode(life):
+    if image := _some_image(life):
+        mode = life.chance.choice((*MODES, "writeback", "writeback"))
+        life.note(f"{image.name} {mode}")
+        life.mode_changes += 1
+        with life.changing(("mode", image.name), mode):
+            await image.set("cache_mode", mode)
+
+
+async def tune_device(life):
+    if image := _some_image(life):
+        name = life.chance.choice(list(DEVICE_SETTINGS))
+        await image.set(name, life.chance.choice(DEVICE_SETTINGS[name]))
+
+
+async def tune_pool(life):
+    name = life.chance.choice(list(POOL_SETTINGS))
+    value = life.chance.choice(POOL_SETTINGS[name])
+    with life.changing(("pool", name), value):
+        await life.pool.set(name, value)
+
+
+async def drain(life):
+    if image := _some_image(life):
+        await image.drain()
+
+
+async def checkpoint(life):
+    if life.pool.store:
+        await life.pool.store.log.checkpoint()
+
+
+async def warm(life):
+    if image := _some_image(life, attached=True):
+        (offset, length), pin = some_range(life, image), life.chance.random() < 0.6
+        try:
+            image.check_warm(offset, length, pin=pin)
+        except FusecacheError:
+            return await image.unpin()
+        await image.warm(offset, length, pin=pin)
+    return None
+
+
+async def unpin(life):
+    if image := _some_image(life):
+        await image.unpin(*some_range(life, image))
+
+
+async def detach(life):
+    if image := _some_image(life, attached=True):
+        with life.changing(("attached", image.name), False):
+            await image.detach()
+
+
+async def attach(life):
+    if life.pool.store and (image := _some_image(life, attached=False)):
+        with life.changing(("attached", image.name), True):
+            await image.attach()
+
+
+async def grow(life):
+    if image := _some_image(life):
+        disk, limit = life.world.disks[image.name], life.world.islands[image.name][-1][1]
+        size = min(limit, disk.actual_bytes + life.chance.choice((100, SECTOR, BLOCK)))
+        with life.changing(("size", image.name), size):
+            disk.resize(size)
+            await image.grow()
+
+
+async def register(life):
+    if names := [name for name in life.world.references if name not in life.pool.images]:
+        name, mode = life.chance.choice(names), life.chance.choice(("writeback", "writethrough"))
+        with life.changing(("registered", name), True):
+            await life.pool.add_backing(name, name, {"cache_mode": mode})
+        life.in_use[name] = set()
+
+
+async def unregister(life):
+    if len(life.in_use) > 1 and (image := _some_image(life)):
+        name, world = image.name, life.world
+        under_way = life.in_use.pop(name)
+        while under_way:
+            await trio.sleep(world.shape.step_seconds * 4)
+        for subject in ("mode", "attached", "size"):
+            world.facts.pop((subject, name), None)
+        began = world.references[name].begin_flush()
+        with life.changing(("registered", name), False):
+            await life.pool.remove_backing(image)
+        world.references[name].end_flush(began)
+
+
+async def add_cache(life):
+    world = life.world
+    outside = [name for name in world.disks if name not in world.references and name not in world.members]
+    if outside and not world.moving:
+        name = life.chance.choice(outside)
+        token = life.chance.getrandbits(62)
+        await format_pool([world.disks[name]], bucket_bytes=world.shape.bucket_bytes, token=token)
+        if not world.members:
+            _forget_settings(world)
+        world.moving = name
+        await life.pool.add_cache(name)
+        world.learn_members(life.pool)
+
+
+async def remove_cache(life):
+    world, pool = life.world, life.pool
+    if not pool.caches or world.moving or (len(pool.caches) == 1 and life.chance.random() < 0.5):
+        return
+    cache = life.chance.choice(pool.caches)
+    name = cache.location
+    for image in list(pool.images.values()):
+        await image.unpin()
+    if not any(each.working for each in pool.caches if each is not cache):
+        _forget_settings(world)
+    world.moving = name
+    await pool.remove_cache(cache.name)
+    world.learn_members(pool)
+
+
+def _forget_settings(world):
+    """A mount without a cache has nowhere to keep them, and its backing devices must be named."""
+    world.facts = {subject: values for subject, values in world.facts.items() if subject[0] == "registered"}
+    world.cacheless = True
+
+
+EVERYDAY = (
+    set_mode,
+    set_mode,
+    set_mode,
+    tune_device,
+    tune_device,
+    tune_pool,
+    drain,
+    drain,
+    checkpoint,
+    warm,
+    unpin,
+)
+LIVE = (detach, attach, attach, grow, register, unregister, add_cache, remove_cache)
+
+
+async def make(life, change):
+    life.note(f"{change.__name__} begins")
+    world = life.world
+    try:
+        await change(life)
+    except (FusecacheError, OSError) as error:
+        if not (world.troubled or world.damaged or world.maimed):
+            raise
+        life.note(f"{change.__name__} failed: {error}")
+    life.step(f"{change.__name__} ended")

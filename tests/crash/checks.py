@@ -1,0 +1,198 @@
+"""The promises, as checks on a pool that has just started and on the disks under it."""
+
+import errno
+
+import trio
+
+from fusecache.engine.start import Plan
+from fusecache.errors import FusecacheError
+from tests.crash import workload
+from tests.crash.reference import SECTOR, BrokenPromise
+from tests.crash.world import BLOCK, Disk
+
+FOREIGN_BLOCK = b"another disk    " * (BLOCK // 16)
+
+
+async def after_start(life):
+    """Checks all that can be seen without changing the pool, and opens the images to clients."""
+    world, pool = life.world, life.pool
+    if pool.given_up:
+        raise BrokenPromise(f"the start gave up dirty data: {pool.given_up}")
+    _facts_are_old_or_new(life)
+    world.started = True
+    world.learn_members(pool)
+    if not world.troubled:
+        _clean_blocks_are_kept(life)
+    life.warmth.checked()
+    for name, reference in world.references.items():
+        if name in pool.images:
+            await _content_is_allowed(life, pool.images[name])
+            life.in_use[name] = set()
+        elif not world.troubled:
+            for offset, length in world.spans(name, world.disks[name].actual_bytes):
+                reference.check(offset, world.disks[name].peek(offset, length), "the unregistered device")
+
+
+def _facts_are_old_or_new(life):
+    world, pool = life.world, life.pool
+    found = {("registered", name): name in pool.images for name in world.references}
+    if pool.store:
+        for name, image in pool.images.items():
+            found["mode", name], found["attached", name] = image.settings.cache_mode, image.store is not None
+            found["size", name] = image.size_bytes
+        found |= {key: getattr(pool.settings, key[1]) for key in world.facts if key[0] == "pool"}
+    for subject, allowed in world.facts.items():
+        if subject in found and found[subject] not in allowed:
+            raise BrokenPromise(f"the start found {subject} to be {found[subject]}, not one of {allowed}")
+    if world.troubled:
+        found = {subject: value for subject, value in found.items() if subject[0] == "registered"}
+    # A start follows a device that has grown, but may not have got to it yet.
+    world.facts = {subject: {value} for subject, value in found.items() if subject[0] != "size"}
+    caches = {cache.location for cache in pool.caches}
+    if caches - {world.moving} != set(world.members) - {world.moving}:
+        raise BrokenPromise(f"the pool has {sorted(caches)}, not {world.members}")
+
+
+def _clean_blocks_are_kept(life):
+    for name, blocks in life.world.warm.items():
+        image = life.pool.images.get(name)
+        for block in blocks:
+            if (
+                image is None
+                or not image.store
+                or image.store.index.slot_of(image.volume.device, block) is None
+            ):
+                raise BrokenPromise(f"{name}: block {block} had been cached for two seconds, and is gone")
+
+
+async def read_around_damage(life, image, offset, length):
+    """(offset, data) of all that can be read, without filling the cache. A block that fails must be listed."""
+    try:
+        return [(offset, bytes(await image.peek(offset, length)))]
+    except OSError as error:
+        workload.excuse(life, image.name, offset, length, error, "a read")
+        if life.world.troubled:
+            return []
+        if length <= BLOCK:
+            bad = [*image.damage.damaged(), *image.damage.lost()]
+            if not any(start <= offset < start + size for start, size in bad):
+                raise BrokenPromise(
+                    f"{image.name}: block {offset // BLOCK} fails, and is not listed"
+                ) from error
+            return []
+    half = -(-length // BLOCK) // 2 * BLOCK
+    first = await read_around_damage(life, image, offset, half)
+    return first + await read_around_damage(life, image, offset + half, length - half)
+
+
+async def _content_is_allowed(life, image):
+    world = life.world
+
+    async def check(span):
+        for offset, data in await read_around_damage(life, image, *span):
+            if world.troubled:
+                world.references[image.name].check(offset, data, "the first read after a takeover")
+            else:
+                world.references[image.name].settle(offset, data)
+                _only_dirty_sectors_differ(image, world.disks[image.name], offset, data)
+
+    async with trio.open_nursery() as nursery:
+        for span in world.spans(image.name, image.size_bytes):
+            nursery.start_soon(check, span)
+
+
+def _only_dirty_sectors_differ(image, disk, offset, data):
+    """Anything else would change when it is evicted."""
+    home = disk.peek(offset, len(data))
+    if home == data:
+        return
+    first, end = offset // BLOCK, -(-(offset + len(data)) // BLOCK)
+    dirty = (
+        image.store.index.dirty_run(image.volume.device, first, end)[1] if image.store else bytes(end - first)
+    )
+    for block, mask in enumerate(dirty):
+        at = block * BLOCK
+        if mask != 0xFF and home[at : at + BLOCK] != data[at : at + BLOCK]:
+            for sector, start in enumerate(range(at, at + BLOCK, SECTOR)):
+                if not mask >> sector & 1 and home[start : start + SECTOR] != data[start : start + SECTOR]:
+                    raise BrokenPromise(
+                        f"{image.name}: block {first + block} is not dirty, and differs from the backing device"
+                    )
+
+
+async def drain_and_compare(life):
+    """Ends a run: each backing device must come to hold exactly its image, durably."""
+    world = life.world
+    for name, image in life.pool.images.items():
+        spans = world.spans(name, image.size_bytes)
+        for offset, length in spans:
+            await read_around_damage(life, image, offset, length)
+        for offset, length in [*image.damage.damaged(), *image.damage.lost()]:
+            await workload.write(life, image, offset, length)
+        await workload.flush(life, image)
+        seen = [bytes(await image.read(offset, length)) for offset, length in spans]
+        await image.drain()
+        if image.dirty_bytes:
+            raise BrokenPromise(f"{name} has dirty data after a drain")
+        disk = world.disks[name].left_by(None, 0)
+        disk.power_cut(survival=0)
+        for (offset, length), data in zip(spans, seen, strict=True):
+            world.references[name].check(offset, data, "the last read")
+            world.references[name].check(
+                offset, disk.peek(offset, length), "after a drain, the backing device"
+            )
+        for block in disk.medium.pages:
+            if not any(offset <= block * BLOCK < offset + length for offset, length in spans):
+                raise BrokenPromise(f"{name}: block {block} of the backing device was never to be written")
+
+
+async def another_disk_is_left_alone(life):
+    """With another disk in the place of one, a start refuses or forgets what it had cached for it."""
+    world = life.world
+    name = life.chance.choice(list(world.references))
+    other = life.host.devices[name] = Disk(world.disks[name].actual_bytes, name=name)
+    other.medium.pages = dict.fromkeys(range(-(-other.size_bytes // BLOCK)), FOREIGN_BLOCK)
+    other.tells_modified = False
+    try:
+        async with life.serving() as pool:
+            if (image := pool.images.get(name)) and image.state != "inconsistent":
+                await image.drain()
+                for offset, length in world.spans(name, image.size_bytes):
+                    if bytes(await image.read(offset, length)) != other.peek(offset, length):
+                        raise BrokenPromise(f"{name}: cached data was served for another disk")
+    except FusecacheError as error:
+        if error.errno != errno.ESTALE:
+            raise
+    if other.writes or other.zeroes:
+        raise BrokenPromise(f"{name}: dirty data was written to another disk")
+
+
+async def a_lost_cache_is_noticed(life):
+    """Without one cache device a start refuses, or has all the data; with the loss accepted, it lists it."""
+    world = life.world
+    if world.moving or not world.members or not world.started or world.damaged or world.maimed:
+        return None
+    lost = life.chance.choice(list(world.members))
+    del life.host.devices[lost]
+    others = [name for name in world.members if name != lost]
+    names = [name for name in world.references if world.facts.get(("registered", name)) == {True}]
+    for discard in (False, True) if others else (False,):
+        plan = Plan(others, [(name, name) for name in names], discard_dirty=discard)
+        plan.without = [world.members[lost]]
+        try:
+            async with life.serving(plan) as pool:
+                return await _all_but_the_lost_is_there(life, pool, names, discard)
+        except FusecacheError as error:
+            if discard or "--discard-dirty-data" not in str(error):
+                raise
+    return None
+
+
+async def _all_but_the_lost_is_there(life, pool, names, discard):
+    if discard and pool.store is None:
+        return  # both copies of the log are gone, and with them the knowledge of what was dirty
+    life.world.maimed |= discard
+    for name in names:
+        for span in life.world.spans(name, pool.images[name].size_bytes):
+            for offset, data in await read_around_damage(life, pool.images[name], *span):
+                life.world.references[name].check(offset, data, "a read without one cache device")

@@ -1,0 +1,105 @@
+"""Faults that strike a running pool."""
+
+import errno
+
+import numpy as np
+import trio
+
+from fusecache.devices.core import Op
+from fusecache.store.geometry import data_offset
+from fusecache.store.index import WORD_BLOCK, WORD_DIRTY
+from tests.crash.world import BLOCK
+
+
+def _drops_writes(life, name):
+    world = life.world
+    for each, reference in world.references.items():
+        reference.forgetful |= name == each or name not in world.references
+    if name not in world.references and (len(world.members) > 1 or world.moving):
+        world.maimed = True
+
+
+async def errors(life, name, disk):
+    chance = life.chance
+    op, code = chance.choice(((Op.READ, errno.EIO), (Op.WRITE, errno.EIO), (Op.WRITE, errno.ENOSPC)))
+    start, end = 0, disk.actual_bytes
+    if chance.random() < 0.5:
+        start, end = chance.choice(life.world.islands.get(name) or [(0, 64 << 10), (end // 2, end)])
+    ops = (op, Op.ZERO) if op == Op.WRITE else (op,)
+    life.note(f"{op!r} {code} from {start} to {end}")
+    disk.fail(*ops, error=code, start=start, end=end, times=chance.choice((1, 2, 5, 1000)))
+    await trio.sleep(chance.choice((0.2, 1, 5)))
+    disk.heal()
+
+
+async def failed_flush(life, name, disk):
+    _drops_writes(life, name)
+    disk.fail(Op.FLUSH, times=life.chance.choice((1, 1, 3)))
+
+
+async def hang(life, name, disk):
+    disk.hang()
+    await trio.sleep(life.chance.choice((1, 5, 25, 40)))
+    disk.release()
+
+
+async def vanish(life, name, disk):
+    """A backing device returns under the running pool; a cache device only for the next start."""
+    keeps_cache = life.chance.random() < 0.3
+    if not keeps_cache:
+        _drops_writes(life, name)
+    disk.vanish(keeps_cache=keeps_cache)
+    if name in life.world.references:
+        await trio.sleep(life.chance.choice((0.05, 1, 6)))
+        disk.come_back()
+
+
+async def forgive(life, name, disk):
+    if name in life.in_use and not life.in_use[name]:
+        life.world.references[name].forgive()
+        life.pool.images[name].clear_flush_error()
+
+
+async def strike(life, delay):
+    await trio.sleep(delay)
+    world, chance = life.world, life.chance
+    name = chance.choice(chance.choice((list(world.members or world.references), list(world.references))))
+    fault = chance.choice((errors, errors, failed_flush, failed_flush, hang, vanish, forgive))
+    life.note(f"fault: {fault.__name__} on {name}")
+    world.troubled = True
+    if fault is vanish:
+        life.rule_out_takeover()
+    await fault(life, name, world.disks[name])
+
+
+def rot(life):
+    """Flips a byte of a cached block or of one copy of the log. Only right after a start: then all that is
+    cached lies before a durable commit mark.
+    """
+    world, chance, store = life.world, life.chance, life.pool.store
+    if store is None or world.troubled:
+        return
+    index = store.index
+    if not world.log_rotted and chance.random() < 0.3:
+        copy, page = (
+            chance.choice(store.log.copies),
+            chance.randrange(store.superblock.log_start, store.log.head + 1),
+        )
+        world.log_rotted = True
+        world.disks[copy.cache.location].rot(
+            copy.offset + page % copy.pages * BLOCK + chance.randrange(BLOCK)
+        )
+    elif slots := np.flatnonzero(index.slot_words).tolist():
+        slot = chance.choice(slots)
+        word, cache = (
+            int(index.slot_words[slot]),
+            store.caches[int(index.bucket_cache[slot // index.bucket_blocks])],
+        )
+        place = data_offset(store.bucket_bytes) + (slot - cache.buckets.start * index.bucket_blocks) * BLOCK
+        world.disks[cache.location].rot(place + chance.randrange(BLOCK), 1 << chance.randrange(8))
+        name = next(
+            name for name, image in life.pool.images.items() if image.volume.device == word >> 40 & 0xFF
+        )
+        life.note(f"rot in block {word & WORD_BLOCK} of {name}, slot {slot}")
+        if word & WORD_DIRTY:
+            world.damaged |= {(name, word & WORD_BLOCK)}

@@ -1,0 +1,111 @@
+"""Clients of the images. Each request is told to the reference, and each answer is checked."""
+
+import errno
+
+import trio
+
+from tests.crash.reference import SECTOR, BrokenPromise, sectors_of, stamped
+from tests.crash.world import BLOCK
+
+
+def excuse(life, name, offset, length, error, what):
+    """Raises unless a fault accounts for this error."""
+    world = life.world
+    blocks = range(offset // BLOCK, -(-(offset + length) // BLOCK))
+    damaged = world.maimed or any((name, block) in world.damaged for block in blocks)
+    if not world.troubled and not (damaged and error.errno == errno.EIO):
+        raise BrokenPromise(f"{name}: {what} of {offset}+{length} failed with no fault to blame: {error}")
+
+
+async def read(life, image, offset, length):
+    reference, data = life.world.references[image.name], None
+    life.note(f"{image.name} read {offset}+{length} (block {offset // BLOCK})")
+    request = reference.begin_read(offset, length)
+    try:
+        data = bytes(await image.read(offset, length))
+    except OSError as error:
+        excuse(life, image.name, offset, length, error, "a read")
+    if data is not None and len(data) != length:
+        raise BrokenPromise(f"{image.name}: a read of {offset}+{length} gave {len(data)} bytes")
+    reference.end_read(request, data)
+
+
+async def write(life, image, offset, length, discard=False):
+    world, reference = life.world, life.world.references[image.name]
+    if not reference.may_write(offset, length):
+        return
+    world.tag += 1
+    skip, what = offset % SECTOR, "discard" if discard else f"write {world.tag}"
+    data = None if discard else stamped(world.tag, sectors_of(offset, length))[skip : skip + length]
+    life.note(f"{image.name} {what} {offset}+{length} (block {offset // BLOCK})")
+    through, mode_changes = image.settings.cache_mode != "writeback", life.mode_changes
+    life.warmth.note_write(image.name, offset, length)
+    request = reference.begin_write(offset, length, data)
+    try:
+        await (image.discard(offset, length) if discard else image.write(offset, data))
+    except OSError as error:
+        excuse(life, image.name, offset, length, error, what)
+        reference.end_write(request, succeeded=False)
+        life.step(f"{image.name} {what} failed")
+    else:
+        reference.end_write(request, succeeded=True, through=through and mode_changes == life.mode_changes)
+        life.step(f"{image.name} {what} done")
+
+
+async def flush(life, image):
+    world, reference = life.world, life.world.references[image.name]
+    life.note(f"{image.name} flush")
+    began = reference.begin_flush()
+    try:
+        await image.flush()
+    except OSError as error:
+        if not world.troubled:
+            raise BrokenPromise(f"{image.name}: a flush failed with no fault to blame: {error}") from error
+        life.step(f"{image.name} flush failed")
+        return
+    if through := reference.end_flush(began):
+        disk = world.disks[image.name].left_by(None, 0)
+        disk.power_cut(survival=0)
+        for sector in through:
+            found = disk.peek(sector * SECTOR, SECTOR)
+            reference.check_durable(sector, found, "after a flushed write through, the backing device")
+    life.step(f"{image.name} flush done")
+
+
+def some_range(life, image):
+    chance = life.chance
+    start, length = chance.choice(life.world.spans(image.name, image.size_bytes))
+    unit = chance.choice((BLOCK, BLOCK, BLOCK, SECTOR, SECTOR, 1))
+    most = chance.choice((SECTOR, BLOCK, BLOCK, 3 * BLOCK, 8 * BLOCK, 8 * BLOCK, 32 * BLOCK))
+    # Half of all requests go to the first few blocks of an island, where they meet each other.
+    reach = min(length, 4 * BLOCK) if chance.random() < 0.5 else length
+    skip = chance.randrange(reach) // unit * unit
+    return start + skip, min(-(-chance.randint(1, most) // unit) * unit, length - skip)
+
+
+async def _request(life, image, flush_odds):
+    chance = life.chance
+    offset, length = some_range(life, image)
+    kind = chance.random()
+    if kind < 0.01:
+        length = min(length + chance.randrange(3 << 20), image.size_bytes - offset)
+    if kind < 0.005 or 0.01 <= kind < 0.1:
+        await write(life, image, offset, length, discard=True)
+    elif kind < 0.4:
+        await read(life, image, offset, length)
+    else:
+        await write(life, image, offset, length)
+    if chance.random() < flush_odds:
+        await flush(life, image)
+
+
+async def client(life, requests, flush_odds=0.25):
+    for _ in range(requests):
+        await trio.lowlevel.checkpoint()
+        if not life.in_use:
+            return
+        name = life.chance.choice(list(life.in_use))
+        under_way = life.in_use[name]
+        under_way.add(token := object())
+        await _request(life, life.pool.images[name], flush_odds)
+        under_way.remove(token)
