@@ -54,7 +54,7 @@ def resized(path: str, size_bytes: int, *, reserve: bool) -> Iterator[None]:
 
 def _grow(path: str, descriptor: int, size_bytes: int, reserve: bool) -> None:
     status, host = os.fstat(descriptor), os.fstatvfs(descriptor)
-    free_bytes = (host.f_bavail if os.geteuid() else host.f_bfree) * host.f_frsize
+    free_bytes = host.f_bavail * host.f_frsize
     try:
         # Asking first spares the host's other programs a moment without any space.
         if reserve and host.f_blocks and size_bytes - status.st_blocks * 512 > free_bytes:
@@ -81,7 +81,7 @@ def _reserve(descriptor: int, size_bytes: int) -> None:
 
 
 def _overwrite_in_place(descriptor: int) -> None:
-    """On btrfs, reserved space serves only the first write unless the still empty file opts out of copying."""
+    """On btrfs, reserved space serves only the first write unless the empty file opts out of copying."""
     with contextlib.suppress(OSError):
         (flags,) = struct.unpack_from("I", fcntl.ioctl(descriptor, FS_IOC_GETFLAGS, bytes(8)))
         fcntl.ioctl(descriptor, FS_IOC_SETFLAGS, struct.pack("II", flags | FS_NOCOW_FL, 0))

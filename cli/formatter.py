@@ -101,8 +101,9 @@ def _refuse_to_lose_dirty_data(device: Device, contents: Contents, request: Requ
     path = printable(device.location)
     if contents.kind == "dirty" and not request.discard_dirty:
         raise FusecacheError(
-            f"{path} is a cache with {format_size(contents.dirty_bytes)} of dirty data, which exists nowhere else\n"
-            f"Save it with `fusecache recover {shell_word(device.location)}`, or lose it with --discard-dirty-data.",
+            f"{path} is a cache with {format_size(contents.dirty_bytes)} of dirty data\n"
+            f"Save that with `fusecache recover {shell_word(device.location)}`, "
+            "or lose it with --discard-dirty-data.",
             errno.EEXIST,
         )
     if contents.kind == "unknown" and not request.discard_dirty:

@@ -1,7 +1,6 @@
 """The entry point: finds a command, runs it, and turns whatever stops it into a line or two."""
 
 import importlib
-import importlib.util
 import io
 import os
 import sys
@@ -28,13 +27,11 @@ BAD_USAGE = 2
 
 class LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [name for names in SECTIONS.values() for name in names if self.get_command(ctx, name)]
+        return [name for names in SECTIONS.values() for name in names]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         name = ALIASES.get(cmd_name, cmd_name)
-        if not any(name in names for names in SECTIONS.values()):
-            return None
-        if not importlib.util.find_spec(f"fusecache_cli.{name}"):
+        if name not in self.list_commands(ctx):
             return None
         command: click.Command = importlib.import_module(f"fusecache_cli.{name}").command
         command.name = name
@@ -55,9 +52,8 @@ class LazyGroup(click.Group):
         for title, names in SECTIONS.items():
             commands = [(name, self.get_command(ctx, name)) for name in names]
             rows = [(f"{name:10}", each.get_short_help_str(66)) for name, each in commands if each]
-            if rows:
-                with formatter.section(title):
-                    formatter.write_dl(rows)
+            with formatter.section(title):
+                formatter.write_dl(rows)
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})

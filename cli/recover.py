@@ -5,7 +5,7 @@ import errno
 import click
 
 from fusecache.errors import FusecacheError
-from fusecache.text import counted, printable
+from fusecache.text import printable, shell_word
 from fusecache.units import format_size
 from fusecache_cli.offline import caches_argument, list_ranges, run_offline
 from fusecache_cli.params import BACKING, NamedDevice
@@ -54,12 +54,15 @@ def command(
     with progress("Writing home") as report:
         result = run_offline(lambda host: recover_pool(host, plan, report))
     for name, written_bytes in result.written_bytes.items():
-        outcome = f"not finished: {result.failures[name]}" if name in result.failures else "now clean"
+        outcome = "NOT finished" if name in result.failures else "now clean"
         click.echo(printable(f"{name}: wrote {format_size(written_bytes)} home; {outcome}"))
+    for reason in list(result.failures.values())[1:]:  # the first is the command's error
+        click.echo(printable(reason))
     list_ranges(result.given_up, "gave up dirty data")
     if result.failures:
-        others = len(result.failures) - 1
-        more = f"\nThe list above has {counted(others, 'more failed device')}." if others else ""
-        raise FusecacheError(next(iter(result.failures.values())) + more, errno.EIO)
+        name, reason = next(iter(result.failures.items()))
+        if "cannot open" in reason:
+            reason += f"\nIf it has moved, add --backing {shell_word(name)}=DEVICE."
+        raise FusecacheError(reason, errno.EIO)
     if not result.written_bytes:
         click.echo("This pool has no backing devices, so there was nothing to write.")
