@@ -68,7 +68,8 @@ async def _cache_as_clean(image: "Image", request: Request, blocks: "Blocks") ->
     append = image.volume.prepare_write(
         blocks.buffer, blocks.start, request.first, count, Purpose.CLEAN_WRITE, *edges
     )
-    return image.pool.reclaim is not None and await image.pool.reclaim.store_blocks(append)
+    reclaim = image.pool.reclaim
+    return append is not None and reclaim is not None and await reclaim.store_blocks(append)
 
 
 async def _prepare(

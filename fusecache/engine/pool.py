@@ -181,13 +181,13 @@ class Pool:
             self.settings.label = store.superblock.label.encode()[:31].decode(errors="ignore")
             apply_known(self.settings, store.catalogue.settings)
             self.reclaim = Reclaim(store, self.settings)
-            store.on_restock = lambda: self.configure(new_policy=True)
             store.on_failure = self._cache_failed
             store.tail.on_filling = self._commit_bell.ring
 
     def run_store(self) -> None:
         self.configure(new_policy=True)
-        if self.reclaim is not None:
+        if self.store is not None and self.reclaim is not None:
+            self.store.on_restock = lambda: self.configure(new_policy=True)
             self._store_tasks = trio.CancelScope()
             self.spawn(self._run_within, self._store_tasks, self.reclaim.run)
 

@@ -1,5 +1,6 @@
 """Starting and stopping a pool. A start examines everything before it writes anything."""
 
+import contextlib
 import errno
 import logging
 import os
@@ -292,6 +293,8 @@ class _Start:
 async def _stop_image(image: Image) -> None:
     async with holding(image.volume.writers):
         await image.upkeep.stop()
+    with contextlib.suppress(OSError):
+        await image.stake.withdraw()
 
 
 async def _stop(pool: Pool, tasks: trio.Nursery, ended: trio.Event) -> None:

@@ -129,5 +129,3 @@ class Upkeep:
                 if await image.working_store():
                     await image.evidence.renew()
                     image.amend(modified_ns=await inner.modified_ns())
-        with contextlib.suppress(OSError):
-            await image.stake.withdraw()

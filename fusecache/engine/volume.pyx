@@ -225,13 +225,15 @@ cdef class Volume:
         self, Buffer buffer, size_t start, uint64_t first, uint32_t count, Purpose purpose,
         uint8_t first_sectors=0xff, uint8_t last_sectors=0xff,
     ):
-        """An Append, not yet begun. A clean write keeps only its whole blocks."""
+        """An Append, not yet begun, or None without a cache. A clean write keeps only its whole blocks."""
         cdef Index index = self.index
         cdef Append append = Append.__new__(Append)
         cdef Block* block
         cdef uint32_t at, old
         cdef int verdict
         cdef bint first_hit = True
+        if index is None:
+            return None
         append.prepare(index, buffer, start, count)
         append.purpose = purpose
         for at in range(count):

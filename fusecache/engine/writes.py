@@ -85,7 +85,7 @@ async def _write_cached(image: "Image", store: Store, request: Request, blocks: 
             first_sectors if at == 0 else WHOLE,
             last_sectors if at + step >= count else WHOLE,
         )
-        if reclaim is None or not await reclaim.store_blocks(append) or append.error:
+        if append is None or reclaim is None or not await reclaim.store_blocks(append) or append.error:
             return False
     return True
 
