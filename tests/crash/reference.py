@@ -75,7 +75,7 @@ class Reference:
         history = self._history.get(sector)
         if history is None:
             return [self._flushed[sector]]
-        if self.forgetful:
+        if self.forgetful or history[-1][1] is CRASHED:
             return [value for value, _ in history]
         newest = max([write.began for _, write in history if write.succeeded], default=-1)
         return [value for value, write in history if write.ended >= newest]

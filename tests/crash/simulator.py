@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from uuid import UUID
 
 import trio
-import trio.testing
 
 from fusecache.store.formatting import format_pool
 from tests.crash import changes, checks, faults, workload
 from tests.crash.life import Life
+from tests.crash.virtual import in_virtual_time
 from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Shape, World
 
 LIVES = 25
@@ -37,17 +37,6 @@ ROTATION = ("plain", "live", "faults", "plain", "live", "rot", "faults", "all")
 
 def profile_of(seed):
     return ROTATION[seed % len(ROTATION)]
-
-
-def in_virtual_time(seed, function, *arguments):
-    """Also seeds trio's shuffling of tasks, through the hook that trio keeps for property testers."""
-    scheduler = trio._core._run
-    before, scheduler._ALLOW_DETERMINISTIC_SCHEDULING = scheduler._ALLOW_DETERMINISTIC_SCHEDULING, True
-    scheduler._r.seed(seed)
-    try:
-        return trio.run(function, *arguments, clock=trio.testing.MockClock(autojump_threshold=0))
-    finally:
-        scheduler._ALLOW_DETERMINISTIC_SCHEDULING = before
 
 
 async def format_caches(world, token=1):

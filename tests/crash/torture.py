@@ -1,5 +1,6 @@
 """`python -m tests.crash.torture`: the crash simulator at length. `--replay SEED` tells one run's story."""
 
+import gc
 import logging
 import os
 import signal
@@ -22,8 +23,8 @@ def _spinning(signal_number, frame):
 
 
 def first_cause(error):
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
+    while isinstance(error, BaseExceptionGroup | trio.TrioInternalError):
+        error = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
     return error
 
 
@@ -72,6 +73,8 @@ def main(cuts, first_seed, jobs, profile, seed):
     if seed is not None:
         return replay(seed, profile)
     logging.disable()
+    gc.freeze()
+    gc.set_threshold(20_000)
     seeds, total, failures, began = (
         range(first_seed, first_seed - -cuts // LIVES),
         Counter(),

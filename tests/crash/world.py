@@ -1,6 +1,7 @@
 """A simulated machine: its disks, its state directory, and what its user knows."""
 
 import copy
+import mmap
 import random
 from dataclasses import dataclass, field
 
@@ -8,6 +9,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.model import ModelDevice
+from fusecache.engine.handover import HANDOVER_BYTES
 from fusecache.engine.modelhost import ModelHost
 from fusecache.store.geometry import device_bytes_for
 from tests.crash.reference import SECTOR, Reference, sectors_of, stamped
@@ -46,6 +48,9 @@ class Disk(ModelDevice):
 
 class Host(ModelHost):
     on_claim = None
+
+    def reboot(self):
+        """The world owns the memory that outlives a server."""
 
     async def write_claim(self, identity, claim):
         await trio.sleep(1 / 64)
@@ -93,7 +98,7 @@ class World:
     islands: dict = field(default_factory=dict)  # name: [(start, end)]; the last reaches past the disk's end
     references: dict = field(default_factory=dict)
     claims: dict = field(default_factory=dict)
-    handover: bytearray | None = None
+    handover: mmap.mmap | bytearray | None = None
     ending: str = POWER_CUT  # of the last life
     # What a start may find, by subject: one value, or two while a change is under way.
     facts: dict = field(default_factory=dict)
@@ -163,6 +168,6 @@ class World:
             disk.timing = Steps(self.shape.step_seconds * slowness, chance)
         host = Host(self.disks)
         if self.handover is None:
-            self.handover = host.handover.obj
+            self.handover = mmap.mmap(-1, HANDOVER_BYTES, mmap.MAP_PRIVATE)
         host.handover, host.claims = memoryview(self.handover), self.claims
         return host
