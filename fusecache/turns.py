@@ -1,6 +1,13 @@
-"""Small tools for tasks that take turns."""
+"""Small tools for tasks that take turns or work side by side."""
+
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import trio
+
+from fusecache.errors import FusecacheError
+
+T = TypeVar("T")
 
 
 class Turns:
@@ -41,3 +48,20 @@ class Bell:
     async def wait(self) -> None:
         await self._event.wait()
         self._event = trio.Event()
+
+
+async def for_each(items: list[T], work: Callable[[T], Awaitable[None]]) -> None:
+    """All at once. Raises the refusal of the first item that has one."""
+    refusals: dict[int, FusecacheError] = {}
+
+    async def run(position: int, item: T) -> None:
+        try:
+            await work(item)
+        except FusecacheError as error:
+            refusals[position] = error
+
+    async with trio.open_nursery() as nursery:
+        for position, item in enumerate(items):
+            nursery.start_soon(run, position, item)
+    if refusals:
+        raise refusals[min(refusals)]

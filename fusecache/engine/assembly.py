@@ -56,64 +56,65 @@ async def assemble(
     tail: Tail,
     given: Superblock | None = None,
 ) -> Assembly:
-    """The caller keeps track of the devices that `open_device` opens, and closes them."""
-    assembly, found = Assembly(), []
+    """The caller keeps track of the devices that `open_device` opens, and closes them.
+
+    `given` stands in for the superblocks of simulated devices that hold no data.
+    """
+    assembly, named = Assembly(), []
     for location in dict.fromkeys(locations):
         try:
-            found.append(await find(open_device, location))
+            named.append(await find(open_device, location))
         except FusecacheError as error:
-            if error.errno == errno.EBUSY or isinstance(error, NewerFormatError):
+            if _is_final(error):
                 raise
             assembly.errors.append(error)
-    for each, member in zip(found, given.members if given else (), strict=False):
-        each.label = (
-            Label(replace(given, this_device=member.token), True, 0, SUPERBLOCK_OFFSETS, 0)
-            if given
-            else each.label
-        )
-    named = list(found)
-    if any(each.label.superblock for each in found):
+    if given is not None:
+        for each, member in zip(named, given.members, strict=True):
+            each.label = Label(replace(given, this_device=member.token), True, 0, SUPERBLOCK_OFFSETS, 0)
+    found = list(named)
+    if any(each.label.superblock for each in named):
         superblock = await _newest_superblock(open_device, found, without)
         caches = {
-            member.number: _cache_for(member, superblock, found, without, assembly)
-            for member in superblock.members
+            each.number: _cache_for(each, superblock, found, without, assembly) for each in superblock.members
         }
-        _refuse_unknown_names(without, caches)
-        assembly.missing = [
-            each for each in caches.values() if not each.present and each.member.state in ("live", "failed")
-        ]
-        if not any(caches[ring.member].present for ring in superblock.rings):
-            names = " and ".join(dict.fromkeys(_named(caches[ring.member]) for ring in superblock.rings))
-            if not without:
-                raise FusecacheError(
-                    f"the pool's log is on {names}, which cannot be found; name it with --cache, or give up "
-                    "the whole cache by mounting the backing devices without it",
-                    errno.ENOENT,
-                )
-            assembly.unused += [cache.device.inner for cache in caches.values() if cache.device.inner]
-            assembly.missing = []
-        else:
-            assembly.store = Store(superblock, caches, tail)
-        for each in list(found):
+        for each in found:
             if each in named and each.label.superblock:
                 _place_outsider(each, each.label.superblock, superblock, without, assembly)
-                found.remove(each)
+        _form_store(superblock, caches, without, tail, assembly)
     for each in found:
-        assembly.unused.append(each.device)
-        if each in named:
+        if each not in assembly.strangers:
+            assembly.unused.append(each.device)
+        if each in named and not each.label.superblock:
             assembly.errors.append(each.label.refusal(each.device.location))
     return assembly
 
 
+def _is_final(error: FusecacheError) -> bool:
+    """Such a device is there, so going on without it would be a mistake."""
+    return error.errno == errno.EBUSY or isinstance(error, NewerFormatError)
+
+
+def _form_store(
+    superblock: Superblock, caches: dict[int, Cache], without: Sequence[str], tail: Tail, assembly: Assembly
+) -> None:
+    homes = [caches[ring.member] for ring in superblock.rings]
+    if any(cache.present for cache in homes):
+        absent = [cache for cache in caches.values() if not cache.present]
+        assembly.missing = [cache for cache in absent if cache.member.state in ("live", "failed")]
+        assembly.store = Store(superblock, caches, tail)
+    elif all(cache.name in without for cache in homes):
+        assembly.unused += [cache.device.inner for cache in caches.values() if cache.device.inner]
+    else:
+        flags = " ".join(dict.fromkeys(f"--without {cache.name}" for cache in homes))
+        raise FusecacheError(
+            f"the pool's log is on {' and '.join(dict.fromkeys(map(_named, homes)))}, which is missing; name it "
+            f"with --cache, or give up the whole cache with {flags} and name the backing devices",
+            errno.ENOENT,
+        )
+
+
 def _named(cache: Cache) -> str:
     return f"{cache.name} ({cache.location})" if cache.location else cache.name
-
-
-def _refuse_unknown_names(without: Sequence[str], caches: dict[int, Cache]) -> None:
-    for name in without:
-        if not (name.startswith("cache") and name[5:].isdigit()):
-            known = ", ".join(cache.name for cache in caches.values())
-            raise FusecacheError(f"--without takes the name of a cache device, one of {known}")
 
 
 async def _newest_superblock(open_device: Opener, found: list[Found], without: Sequence[str]) -> Superblock:
@@ -135,7 +136,7 @@ async def _newest_superblock(open_device: Opener, found: list[Found], without: S
         try:
             sibling = await find(open_device, absent[0])
         except FusecacheError as error:
-            if isinstance(error, NewerFormatError) or error.errno == errno.EBUSY:
+            if _is_final(error):
                 raise
             continue
         # Whatever else lies at that path now has no say in which pool this is.
@@ -198,7 +199,6 @@ def _place_outsider(
         raise FusecacheError(f"{location} belongs to another pool ({own.uuid}); mount each pool by itself")
     elif own.this_device in pool.departed or (was and was.name in without):
         logger.info("%s is no longer part of this pool", location)
-        assembly.unused.append(found.device)
     else:
         raise FusecacheError(
             f"{location} was given up as lost, or is a copy of another of this pool's devices, so what it "

@@ -1,13 +1,12 @@
-"""Starting and stopping a pool. A start examines everything before it writes anything."""
+"""Starting a pool. A start examines everything before it writes anything."""
 
-import contextlib
 import errno
 import logging
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable
+import re
+from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 import trio
 
@@ -16,23 +15,22 @@ from fusecache.devices.uri import shown
 from fusecache.engine import admission, membership, registration
 from fusecache.engine.admission import Finding, Leave, RefusedError
 from fusecache.engine.assembly import Assembly, assemble, dirty_ranges_on, refuse_losses
-from fusecache.engine.attachment import holding
 from fusecache.engine.host import Host
 from fusecache.engine.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
+from fusecache.engine.stop import stop
 from fusecache.errors import FusecacheError
 from fusecache.store.catalogue import BackingRecord
 from fusecache.store.recovery import DamagedLogError, Progress
 from fusecache.store.superblock import Superblock
+from fusecache.text import quoted
 from fusecache.tunables import DEVICE_TUNABLES, POOL_TUNABLES, Value, apply_known, check_value
-from fusecache.units import format_size
+from fusecache.turns import for_each
 
 logger = logging.getLogger("fusecache")
 
-T = TypeVar("T")
-
-PATIENCE_SECONDS = 4  # for a remembered device at a start, and for any backing device at a stop
+PATIENCE_SECONDS = 4  # for a remembered backing device
 
 
 @dataclass
@@ -59,23 +57,6 @@ class _Arrival:
     image: Image | None = None
     record: BackingRecord | None = None
     named: bool = False
-
-
-async def for_each(items: list[T], work: Callable[[T], Awaitable[None]]) -> None:
-    """All at once. Raises the refusal of the first item that has one."""
-    refusals: dict[int, FusecacheError] = {}
-
-    async def run(position: int, item: T) -> None:
-        try:
-            await work(item)
-        except FusecacheError as error:
-            refusals[position] = error
-
-    async with trio.open_nursery() as nursery:
-        for position, item in enumerate(items):
-            nursery.start_soon(run, position, item)
-    if refusals:
-        raise refusals[min(refusals)]
 
 
 class _Start:
@@ -128,6 +109,11 @@ class _Start:
             if names.count(name) > 1:
                 raise FusecacheError(
                     f"two devices are named {name}; give each its own name, as in NAME=DEVICE"
+                )
+        for name in self.plan.without:
+            if not re.fullmatch("cache[0-9]+", name):
+                raise FusecacheError(
+                    f"--without takes a cache device's name, such as cache1, not {quoted(name)}"
                 )
         for key, value in self.plan.device_settings.items():
             check_value(DEVICE_TUNABLES, key, value)
@@ -290,42 +276,6 @@ class _Start:
         await pool.save_if_possible()
 
 
-async def _stop_image(image: Image) -> None:
-    async with holding(image.volume.writers):
-        await image.upkeep.stop()
-    with contextlib.suppress(OSError):
-        await image.stake.withdraw()
-
-
-async def _stop(pool: Pool, tasks: trio.Nursery, ended: trio.Event) -> None:
-    await pool.save_if_possible()
-    tasks.cancel_scope.cancel()
-    async with trio.open_nursery() as nursery:
-
-        async def lose_patience() -> None:
-            await trio.sleep(PATIENCE_SECONDS)
-            pool.abandon_backings()
-            waiting.cancel()
-
-        nursery.start_soon(lose_patience)
-        with trio.CancelScope() as waiting:
-            await ended.wait()
-            await for_each(list(pool.images.values()), _stop_image)
-        nursery.cancel_scope.cancel()
-    await ended.wait()
-    if pool.store is not None:
-        try:
-            await pool.store.stop()
-        except OSError:
-            logger.error("the cache has failed; what was not flushed to it may be lost")
-    for image in pool.images.values():
-        if image.dirty_bytes:
-            logger.info(
-                "%s: keeping %s of dirty data in the cache", image.name, format_size(image.dirty_bytes)
-            )
-    pool.handover.set_started(False)
-
-
 @asynccontextmanager
 async def open_pool(host: Host, plan: Plan, progress: Progress | None = None) -> AsyncIterator[Pool]:
     """Leaving in the ordinary way is a clean stop, which keeps dirty data. Any other way is a crash."""
@@ -353,7 +303,7 @@ async def open_pool(host: Host, plan: Plan, progress: Progress | None = None) ->
             running = True
             yield pool
             running = False
-            await _stop(pool, tasks, ended)
+            await stop(pool, tasks, ended)
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         if len(group.exceptions) == 1:

@@ -17,6 +17,7 @@ logger = logging.getLogger("fusecache")
 CHORES_EVERY_SECONDS = 2
 QUIET_SECONDS = 2
 SAMPLE_EVERY_SECONDS = 30
+FEW_SAMPLES = 6
 ERRORS_BEFORE_REOPENING = 3
 
 
@@ -68,7 +69,10 @@ class Upkeep:
     def _should_sample(self) -> bool:
         second = self._image.volume.second
         quiet = second - self._written_at >= QUIET_SECONDS
-        return self._image.evidence.due and (quiet or second - self._sampled_at >= SAMPLE_EVERY_SECONDS)
+        overdue = second - self._sampled_at >= SAMPLE_EVERY_SECONDS
+        return self._image.evidence.due and (
+            quiet or overdue or len(self._image.record.samples) < FEW_SAMPLES
+        )
 
     def _should_withdraw(self) -> bool:
         image = self._image
