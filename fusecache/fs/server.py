@@ -50,6 +50,12 @@ def _prepare_process(session: Session) -> None:
         log.info("PR_SET_IO_FLUSHER is denied (it needs CAP_SYS_RESOURCE); going on without it")
 
 
+async def _hold_nursery(task_status: trio.TaskStatus[trio.Nursery]) -> None:
+    async with trio.open_nursery() as nursery:
+        task_status.started(nursery)
+        await trio.sleep_forever()
+
+
 class NoteSender(logging.Handler):
     """Shows the warnings of a start to the user who is waiting for it."""
 
@@ -83,8 +89,10 @@ class Server:
                 nursery.cancel_scope.cancel()
 
     async def _use_pool(self, host: SupervisedHost) -> None:
-        # The pool stops first, as only that ends the requests which wait for a hung device.
-        async with trio.open_nursery() as tasks, open_pool(host, self._plan()) as pool:
+        # The frontend's tasks stand beside the pool. Its stop must not be cancelled with them, nor wait
+        # for them: only that stop ends the requests that wait for a hung device.
+        async with trio.open_nursery() as nursery, open_pool(host, self._plan()) as pool:
+            tasks = await nursery.start(_hold_nursery)
             self._may_cancel_start = False
             await host.follow(pool)
             if self._session.fuse_fd is not None:
