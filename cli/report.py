@@ -140,7 +140,7 @@ def percent(part: float, whole: float) -> str:
 def table(
     header: Sequence[str], rows: Sequence[Sequence[str]], width: int, right: Sequence[str]
 ) -> list[str]:
-    """Columns that fit the width. The first and the last give way; the last keeps its end, as suits a path."""
+    """To fit the width, the first and the last column give way; the last keeps its end, as suits a path."""
     cells = [[printable(cell) for cell in row] for row in (header, *rows)]
     widths = [max(map(_columns, column)) for column in zip(*cells, strict=True)]
     for index, least in ((0, 20), (-1, 14), (0, 8)):

@@ -16,6 +16,7 @@ from fusecache.engine.image import Image
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
+from fusecache.store.superblock import NotACacheError
 from fusecache.text import counted, quoted, shell_word
 from fusecache.units import format_range, format_size
 
@@ -201,10 +202,10 @@ async def register(context: Context, _: object, write: Write) -> None:
     location = write.location()
     try:
         if not is_uri(location):
-            return await context.pool.add_cache(location)
-    except FusecacheError as error:
-        if "is not a cache device" not in str(error):
-            raise
+            await context.pool.add_cache(location)
+            return
+    except NotACacheError:
+        pass
     await context.pool.add_backing(default_name(location), location)
 
 

@@ -18,7 +18,7 @@ from fusecache.values import allowed, parse_value, show_value
 
 log = logging.getLogger("fusecache")
 
-S = TypeVar("S")
+S = TypeVar("S", contravariant=True)
 
 
 def _always(context: Context, subject: object) -> bool:

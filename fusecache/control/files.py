@@ -41,6 +41,10 @@ def _pool(context: Context, _: object) -> Pool:
     return context.pool
 
 
+def _image(context: Context, image: Image) -> Image:
+    return image
+
+
 def _has_cache(context: Context, _: object) -> bool:
     return context.pool.store is not None
 
@@ -94,9 +98,7 @@ _TREE_DEPTH: File[object] = File("tree_depth", "Levels of the index: 1, as it is
 _POOL_TUNABLES = {file.name: file for file in tunable_files(POOL_TUNABLES, _pool)}
 
 BACKING: Table[Image] = Table(
-    *tunable_files(
-        DEVICE_TUNABLES, lambda c, i: i, live={"writeback_rate": lambda i: human(i.writeback.rate)}
-    ),
+    *tunable_files(DEVICE_TUNABLES, _image, live={"writeback_rate": lambda i: human(i.writeback.rate)}),
     *(_link(short, name) for short, name in SHORT_NAMES.items()),
     File(
         "state",
@@ -214,6 +216,16 @@ CACHE: Table[Cache] = Table(
 
 INTERNAL: Table[None] = Table(
     *(_POOL_TUNABLES[name] for name in INTERNAL_TUNABLES),
+    File(
+        "writeback_keys_done",
+        "Blocks that writeback has made clean",
+        lambda c, _: sum(i.cleaned_blocks for i in c.pool.images.values()),
+    ),
+    File(
+        "writeback_keys_failed",
+        "Blocks that it wrote home in vain, as they were rewritten meanwhile",
+        lambda c, _: sum(i.rewritten_blocks for i in c.pool.images.values()),
+    ),
     File("cache_read_races", "0, as no bucket is reused while it is being read", lambda *_: 0),
     File(
         "trigger_gc", "Does nothing: the figures are always current", write=actions.do_nothing, takes=ANYTHING

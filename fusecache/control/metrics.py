@@ -96,7 +96,9 @@ OF_COUNTS: list[Metric["Counters"]] = [
     Metric("discarded_bytes_total", "Discarded from the image", lambda n: n["discarded_bytes"]),
     Metric("failed_requests_total", "Requests answered with an error", lambda n: n["failed_requests"]),
 ]
-INFO = Metric("device_info", "Always 1, with the labels `path`, `label`, `mode` and `state`", lambda i: 1)
+INFO: Metric[Image] = Metric(
+    "device_info", "Always 1, with the labels `path`, `label`, `mode` and `state`", lambda i: 1
+)
 LATENCY = "request_duration_seconds"
 LATENCY_HELP = "Time that the engine took over requests, by `op`: read, write, flush or discard"
 

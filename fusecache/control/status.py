@@ -8,6 +8,7 @@ import trio
 from fusecache.control.context import Context
 from fusecache.control.figures import available_percent, cache_wear
 from fusecache.engine.image import Image
+from fusecache.engine.writeback import Gear
 from fusecache.store.cache import Cache
 from fusecache.text import redacted
 
@@ -106,9 +107,9 @@ def _writeback(image: Image) -> Json:
 
 def _full_speed_in(image: Image) -> int | None:
     """If no request comes meanwhile. None is never."""
-    gear = image.writeback.gear.value
-    if gear not in ("paused", "paced"):
+    gear = image.writeback.gear
+    if gear not in (Gear.PAUSED, Gear.PACED):
         return 0
-    if gear == "paused" or not image.pool.settings.idle_max_writeback_rate:
+    if gear == Gear.PAUSED or not image.pool.settings.idle_max_writeback_rate:
         return None
     return max(image.settings.writeback_delay - image.upkeep.idle_seconds, 1)

@@ -93,7 +93,7 @@ class Write:
         if re.match(_PLAINLY_A_LOCATION, text):
             return [text, *mode]
         named = re.fullmatch(rf"([^/]*?[^/\s])(?:\s+|=)({_PLAINLY_A_LOCATION}.*)", text, re.S)
-        return [*(named.groups() if named else re.split(r"\s+", text, maxsplit=1)), *mode]
+        return [*(named.groups() if named else re.split(r"\s+|=", text, maxsplit=1)), *mode]
 
     def _absolute(self, location: str) -> str:
         """A relative path starts where the writer stands, not where the server does."""
