@@ -1,0 +1,40 @@
+"""As many backing devices as a pool takes."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+from tests.mounts import MIB, write_at
+from tests.scenarios.user import echo_refusal, holds, mount_refusal, noise, refusal
+
+MOST = 256
+
+
+def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch):
+    names = [f"disk{number}" for number in range(MOST)]
+    files, extra = {name: scratch.backing(name, MIB) for name in names}, scratch.backing("extra", MIB)
+    arguments = ["--cache", scratch.cache(), "--mode", "writeback"]
+    arguments += [word for name in names for word in ("--backing", f"{name}={files[name]}")]
+    assert "256" in mount_refusal(scratch, *arguments, "--backing", extra)
+    mount = scratch.mount(*arguments)
+
+    def content(name):
+        return noise(name, MIB // 4)
+
+    def work(name):
+        for offset in range(0, MIB // 4, MIB // 16):
+            write_at(mount.image(name), offset, content(name)[offset : offset + MIB // 16])
+        return holds(mount.image(name), content(name))
+
+    with ThreadPoolExecutor(MOST) as threads:
+        assert all(threads.map(work, names))
+    scratch.expect_warning("256")
+    assert "256" in refusal("register", mount.path, "--backing", extra)
+    assert "256" in echo_refusal(mount, "register_dev", extra)
+
+    mount.run("unregister", "disk7")
+    mount.run("register", "--backing", f"extra={extra}")
+    assert holds(mount.image("extra"), bytes(MIB))
+    mount.crash()
+    mount = scratch.mount()
+    assert all(holds(mount.image(name), content(name)) for name in names if name != "disk7")
+    mount.umount()
+    assert all(holds(files[name], content(name)) for name in names)
