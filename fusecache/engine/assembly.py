@@ -107,8 +107,8 @@ def _form_store(
     else:
         flags = " ".join(dict.fromkeys(f"--without {cache.name}" for cache in homes))
         raise FusecacheError(
-            f"the pool's log is on {' and '.join(dict.fromkeys(map(_named, homes)))}, which is missing; name it "
-            f"with --cache, or give up the whole cache with {flags} and name the backing devices",
+            f"the pool's log is on {' and '.join(dict.fromkeys(map(_named, homes)))}, which is missing; "
+            f"name it with --cache, or give up the whole cache with {flags} and name the backing devices",
             errno.ENOENT,
         )
 
