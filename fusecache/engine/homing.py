@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 WHOLE = 0xFF
 MOST_ERRORS_TO_PROBE = 1024
+DEVICE_GONE = (errno.ENODEV, errno.ENXIO, errno.ETIMEDOUT, errno.ESHUTDOWN, errno.ENOTCONN)
 
 
 class HomingError(OSError):
@@ -129,7 +130,7 @@ class Homing:
 
         transfers = [begin(start, length) for start, length in runs if length > 0]
         code = await first_error(transfers)
-        if code not in (errno.EIO, errno.ENOSPC) or device.errors_in_a_row > MOST_ERRORS_TO_PROBE:
+        if not code or code in DEVICE_GONE or device.errors_in_a_row > MOST_ERRORS_TO_PROBE:
             return transfers
         retries = [io for io in transfers if not io.error or io.length <= BLOCK_BYTES]
         for io in transfers:

@@ -51,12 +51,13 @@ async def test_a_bad_dirty_block_fails_alone_until_it_is_overwritten(autojump_cl
     assert rig.disk.peek(MIB, len(DATA)) == DATA
 
 
-async def test_only_the_range_that_always_fails_is_given_up(autojump_clock):
+@pytest.mark.parametrize("code", [errno.EIO, errno.EPERM, errno.ENOSPC, errno.EILSEQ])
+async def test_only_the_range_that_always_fails_is_given_up(code, autojump_clock):
     rig = Rig()
     await leave_dirty(rig)
-    rig.disk.fail(Op.WRITE, start=MIB + 4096, end=MIB + 8192)
+    rig.disk.fail(Op.WRITE, error=code, start=MIB + 4096, end=MIB + 8192)
     async with rig.image() as image:
-        with pytest.raises(FusecacheError, match="Input/output error"):
+        with pytest.raises(FusecacheError, match=os.strerror(code)):
             await image.drain()
         assert image.dirty_bytes == 4096
         assert list(await image.drain(discard_dirty=True)) == [(MIB + 4096, 4096)]
