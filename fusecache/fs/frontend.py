@@ -28,10 +28,10 @@ class Frontend:
     ) -> None:
         self._pool, self._session, self._fuse_fd, self._nursery = pool, session, fuse_fd, nursery
         self._images = Images(pool, session, fuse_fd, nursery)
-        self._operations = Operations(self._images, ControlTree(pool, nursery, self._images), session)
+        self._operations = Operations(pool, self._images, ControlTree(pool, nursery, self._images), session)
         self._operations.before_reply.append(host.report_caches)
         self._relay = Relay(self._operations, fuse_fd, session.abilities)
-        self._requests = Requests(fuse_fd, self._relay.forward, self._resume_soon)
+        self._requests = Requests(fuse_fd, pool, self._relay.forward, self._resume_soon)
         self._follow_pool()
         pool.on_change.append(self._follow_pool)
 
@@ -53,10 +53,6 @@ class Frontend:
         """Waits until the fast path has answered all that it took."""
         while self._requests.unanswered:
             await trio.sleep(0.005)
-
-    def close(self) -> None:
-        self._pool.on_change.remove(self._follow_pool)
-        self._relay.close()
 
     def _follow_pool(self, changed: Image | None = None) -> None:
         self._images.refresh()

@@ -8,10 +8,12 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from fusecache.control.tree import Caller, ControlTree, Node
 from fusecache.engine.image import Image
+from fusecache.engine.pool import Pool
 from fusecache.fs.controlfiles import ControlFiles, is_control
 from fusecache.fs.failures import errno_for
 from fusecache.fs.images import Images
@@ -37,6 +39,8 @@ def handler(
         except Exception as error:
             raise FUSEError(errno_for(error)) from None
         finally:
+            if self._pool.abandoned:  # the server is crashing, and its successor is to answer this
+                await trio.sleep_forever()
             for callback in self.before_reply:
                 callback()
 
@@ -46,10 +50,10 @@ def handler(
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, images: Images, tree: ControlTree, session: Session) -> None:
+    def __init__(self, pool: Pool, images: Images, tree: ControlTree, session: Session) -> None:
         super().__init__()
         self.before_reply: list[Callable[[], None]] = []
-        self._images, self._tree, self._mounted_ns = images, tree, session.mounted_ns
+        self._pool, self._images, self._tree, self._mounted_ns = pool, images, tree, session.mounted_ns
         self._control = ControlFiles(tree, session.ledger)
 
     @handler

@@ -63,10 +63,6 @@ class Relay:
                 await trio.lowlevel.wait_readable(self._socket)
                 self.pass_replies()
 
-    def close(self) -> None:
-        os.close(self._their_fd)
-        self._socket.close()
-
     def forward(self, request: bytes) -> None:
         _, opcode, unique, inode = IN_HEADER.unpack_from(request)
         if opcode in UNANSWERED:

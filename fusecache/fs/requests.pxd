@@ -31,7 +31,7 @@ cdef class Requests:
     cdef Head head
     cdef Buffer payload
     cdef dict targets
-    cdef object forward, resume
+    cdef object pool, forward, resume
 
     cdef bint take(self) except -1
     cdef int dispatch(self, size_t length) except -1

@@ -1,6 +1,7 @@
 from collections.abc import Callable, Mapping
 
 from fusecache.engine.image import Image
+from fusecache.engine.pool import Pool
 from fusecache.engine.volume import Request
 
 class Requests:
@@ -8,6 +9,10 @@ class Requests:
     unanswered: int  # of those on images
     is_disconnected: bool
     def __init__(
-        self, fuse_fd: int, forward: Callable[[bytes], None], resume: Callable[[Image, Request], None]
+        self,
+        fuse_fd: int,
+        pool: Pool,
+        forward: Callable[[bytes], None],
+        resume: Callable[[Image, Request], None],
     ) -> None: ...
     def set_images(self, images: Mapping[int, Image]) -> None: ...

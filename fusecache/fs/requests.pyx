@@ -55,6 +55,8 @@ cdef class KernelRequest(Request):
             return
         self.is_answered = True
         self.requests.unanswered -= 1
+        if self.requests.pool.abandoned:  # the server is crashing, and its successor is to answer this
+            return
         if error:
             self.requests.reply(self.unique, for_kernel(error))
         elif self.must_flush:
@@ -81,8 +83,8 @@ cdef KernelRequest new_request(Requests requests, Target target, uint64_t unique
 
 @cython.final
 cdef class Requests:
-    def __init__(self, int fuse_fd, forward, resume):
-        self.fuse_fd, self.forward, self.resume = fuse_fd, forward, resume
+    def __init__(self, int fuse_fd, pool, forward, resume):
+        self.fuse_fd, self.pool, self.forward, self.resume = fuse_fd, pool, forward, resume
         self.payload = new_buffer(MAX_REQUEST_BYTES)
         self.targets = {}
 

@@ -119,7 +119,6 @@ class Server:
         self._channel.send("stopping")
         with trio.move_on_after(GRACE_SECONDS):
             await frontend.finish_requests()
-        frontend.close()
 
     def _announce(self) -> None:
         log.removeHandler(self._notes)

@@ -178,8 +178,8 @@ def _become_server(session: Session, channel: Channel) -> NoReturn:
         exit_code = serve(session, channel)
         if exit_code == 0:
             channel.send("done")
-    except BaseException as error:
+    except BaseException:
         log.exception("internal error in the server")
-        channel.send("refusal", f"internal error in the server: {error!r}")
+        channel.send("refusal", "the server had an internal error, which is in the log")
     finally:
         os._exit(exit_code)
