@@ -1,5 +1,8 @@
 """Damaged blocks, and devices that fail, hang, vanish or change."""
 
+import errno
+import os
+
 import pytest
 import trio
 
