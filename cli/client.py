@@ -72,10 +72,10 @@ class Client:
         status = self.status()
         return self._named(name, status["devices"] + status["caches"], "device")
 
-    def run(self, title: str, file: str, words: Sequence[str] = (), timeout: float | None = None) -> Json:
+    def run(self, title: str, file: str, words: Sequence[str] = (), timeout: float | None = None) -> bool:
         """Start long work and see it through, with a progress bar. Its notes go to standard error.
 
-        Returns the job's record, in which `state` is still `running` if the time was up.
+        Returns whether it ended in time. A time-out or Ctrl-C cancels work that can be cut short.
         """
         tag = os.urandom(8).hex()  # tells our job from other people's
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
@@ -86,14 +86,19 @@ class Client:
                     self.write(file, " ".join([*words, f"tag={tag}"]))
                     job = self._wait(tag, report, deadline)
         except KeyboardInterrupt:
-            with contextlib.suppress(FusecacheError):
-                self.write("pool/cancel", f"tag={tag}")
+            self._cancel(tag)
             raise
+        if job["state"] == "running":
+            self._cancel(tag)
         for note in job["notes"]:
             click.echo(printable(note), err=True)
         if job["state"] in ("failed", "cancelled"):
             raise FusecacheError(job["error"] or f"the {job['kind']} was cancelled", errno.EIO)
-        return job
+        return bool(job["state"] == "done")
+
+    def _cancel(self, tag: str) -> None:
+        with contextlib.suppress(FusecacheError):
+            self.write("pool/cancel", f"tag={tag}")
 
     def _wait(self, tag: str, report: Report, deadline: float) -> Json | None:
         pause = 0.005

@@ -19,8 +19,7 @@ def drain(
     if name is not None:
         client.device(name)
     words = [DISCARD_WORD] if discard_dirty else []
-    job = client.run(f"Draining {name or 'all devices'}", f"{name or 'pool'}/drain", words, timeout)
-    if job["state"] == "running":
+    if not client.run(f"Draining {name or 'all devices'}", f"{name or 'pool'}/drain", words, timeout):
         devices = client.status()["devices"] if name is None else [client.device(name)]
         raise FusecacheError(_timed_out(devices), errno.ETIMEDOUT)
 
@@ -30,14 +29,14 @@ def _timed_out(devices: list[Json]) -> str:
     amounts = [f"{format_size(each['dirty_bytes'])} on {printable(each['name'])}" for each in dirty]
     left = ", ".join(amounts[:3] + ["..."] * (len(amounts) > 3)) or "the last flush"
     problems = [problem for each in devices for problem in each["problems"]]
-    advice = problems[0] if problems else "The drain goes on; run this again to wait for it."
+    advice = problems[0] if problems else "Nothing is lost; run this again to go on from here."
     return f"timed out with {left} still to drain\n{advice}"
 
 
 @click.command("drain")
 @mnt_argument
 @optional_name_argument
-@click.option("--timeout", type=SECONDS, help="Stop waiting after this long, and exit with 1.")
+@click.option("--timeout", type=SECONDS, help="Give up after this long, and exit with 1.")
 @discard_option
 def command(mnt: str, name: str | None, timeout: float | None, discard_dirty: bool) -> None:
     """Write dirty data to the backing devices, and wait for it.

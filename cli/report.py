@@ -71,44 +71,49 @@ def _reads(devices: list[Json]) -> str:
 def _dirty(devices: list[Json]) -> str:
     dirty = [each for each in devices if each["dirty_bytes"]]
     if not dirty:
-        return "nothing; the backing devices hold all data"
-    text = format_size(sum(each["dirty_bytes"] for each in dirty))
-    stuck = [each for each in dirty if each["writeback"]["state"] == "failing"]
-    paused = [each for each in dirty if each["writeback"]["state"] == "paused"]
-    if stuck:
-        return f"{text}; writeback is failing on {_names(stuck)}, so it stays in the cache"
-    if paused:
-        return f"{text}; writeback is paused on {_names(paused)}; `fusecache drain` still works"
-    estimates = [each["writeback"]["drain_seconds"] for each in dirty]
-    takes = "" if None in estimates else f"about {format_duration(max(1, *estimates))}"
-    waits = [each["writeback"]["full_speed_in_seconds"] for each in dirty]
-    if all(wait == 0 for wait in waits):
-        return f"{text}, draining at full speed" + (f"; clean in {takes}" if takes else "")
-    pace = format_size(sum(each["writeback"]["rate_bytes"] for each in dirty))
-    when = (
-        "on `fusecache drain`"
-        if None in waits
-        else f"after {format_duration(max(1, *waits))} more without requests"
-    )
-    return f"{text}, draining at {pace}/s; at full speed {when}" + (f", which takes {takes}" if takes else "")
+        return "nothing"
+    amount = format_size(sum(each["dirty_bytes"] for each in dirty))
+    if failing := [each for each in dirty if each["writeback"]["state"] == "failing"]:
+        return f"{amount}; writeback is failing on {_names(failing)}, so it stays in the cache"
+    if paused := [each for each in dirty if each["writeback"]["state"] == "paused"]:
+        return f"{amount}; writeback is paused on {_names(paused)}, but `fusecache drain` works"
+    return f"{amount}, {_outlook([each['writeback'] for each in dirty])}"
+
+
+def _outlook(writebacks: list[Json]) -> str:
+    """Paced writeback only holds dirty data near its target. It takes idleness or a drain to clear it."""
+    waits = [each["full_speed_in_seconds"] for each in writebacks]
+    drains = [each["drain_seconds"] for each in writebacks]
+    pace = f"draining at {format_size(sum(each['rate_bytes'] for each in writebacks))}/s"
+    if None in waits:
+        return f"{pace}; `fusecache drain` runs at full speed"
+    if None in drains:
+        wait = format_duration(max(waits))
+        return f"{pace}, and at full speed after {wait} without requests" if any(waits) else "draining"
+    clean_in = format_duration(max(1, *map(sum, zip(waits, drains, strict=True))))
+    if any(waits):
+        return f"{pace}; clean in about {clean_in} if left idle"
+    return f"draining at full speed; clean in about {clean_in} if writes stop"
 
 
 def _writers(status: Json) -> str:
     devices = status["devices"]
-    slowed = [each for each in devices if each["throttle"]["active"]]
-    if slowed:
+    paused = sum(each["throttle"]["paused_seconds"] for each in devices)
+    pauses = f"all writes' pauses add up to {format_duration(paused)}"
+    if slowed := [each for each in devices if each["throttle"]["active"]]:
         worst = min((each["throttle"] for each in slowed), key=lambda throttle: throttle["ratio"])
+        speed = (
+            f"the disk's {format_size(worst['bandwidth_bytes'])}/s"
+            if worst["bandwidth_bytes"]
+            else "the disk's speed"
+        )
         return (
-            f"throttled on {_names(slowed)}, as the cache is filling with dirty data: "
-            f"ratio {worst['ratio']:.2f}, the disk drains {format_size(worst['bandwidth_bytes'])}/s, "
-            f"{format_duration(worst['paused_seconds'])} paused so far"
+            f"throttled on {_names(slowed)} to a ratio of {worst['ratio']:.2f} of {speed}, "
+            f"as dirty data is filling the cache; {pauses}"
         )
     if status["pool"]["at_cutoff"] and any(each["mode"] == "writeback" for each in devices):
-        return (
-            "at the backing devices' speed, as the cache is full of dirty data; `fusecache drain` makes room"
-        )
-    paused = sum(each["throttle"]["paused_seconds"] for each in devices)
-    return "not throttled" + (f" now; {format_duration(paused)} paused so far" if paused else "")
+        return "at the disks' speed, as the cache is full of dirty data; `fusecache drain` makes room"
+    return f"not throttled now; {pauses}" if paused else "not throttled"
 
 
 def _pinned(devices: list[Json]) -> str:
@@ -119,7 +124,7 @@ def _pinned(devices: list[Json]) -> str:
 def _job(job: Json) -> str:
     total = job["total_bytes"]
     done = f", {percent(job['done_bytes'], total)} of {format_size(total)}" if total else ""
-    return f"{job['kind']} of {job['device']}{done}"
+    return f"{job['kind']} of {'all devices' if job['device'] == 'pool' else job['device']}{done}"
 
 
 def _names(devices: list[Json]) -> str:

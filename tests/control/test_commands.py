@@ -100,6 +100,7 @@ def test_each_mistake_is_answered_with_the_way_on(scratch, cli):
 
 
 def test_a_mount_without_a_cache_is_given_one_and_loses_it_again(scratch, cli):
+    scratch.skip_check()  # it starts and ends with no cache to check
     mount = scratch.mount("--backing", f"data={scratch.backing()}", *PAUSED)
     assert "register MNT --cache" in cli("status", mount.path)
     cli("register", mount.path, "--cache", scratch.cache())
