@@ -31,7 +31,7 @@ cdef enum:
     MISS_WEIGHT = 4        # on the clock, where a hit weighs 1
     ECHO_STEPS = 4         # a use this soon after the last is part of the same task, and proves nothing
     ECHO_SLOTS = 1024
-    MISSES_PER_REUSE = 16  # what a first reuse adds to the allowance
+    MISSES_PER_REUSE = 8   # what a first reuse adds to the allowance
     GHOST_STEPS = TURN // 4  # a ghost's time has four bits, in this unit
     SWEEP_STEPS = 1 << 15  # half the clock's range
     DRAWN_BUCKETS = 32
@@ -76,7 +76,8 @@ cdef class Adaptive(RankedPolicy):
         cdef uint16_t age = self.age_of(slot)
         if self.note_use(hashed) and age < ECHO_STEPS:
             return
-        if not heat >> SLOW_SHIFT:
+        # A backup comes across every old block in the cache, so only a prompt first reuse counts.
+        if heat == STRAY or (not heat >> SLOW_SHIFT and age < TURN // 4):
             self.allow_more()
         self.start_waiting(slot, hashed, reused(heat, age, self.random()))
         self.advance(1, True)

@@ -22,6 +22,9 @@ cdef enum:
 # Evidence fades over 20 turns, and over half a turn: one follows a steady load, the other a change.
 cdef float LASTING_FADE = 1 - KINDS / (20.0 * TURN), RECENT_FADE = 1 - KINDS / (0.5 * TURN)
 
+# Hits a turn for each step of the slow count. A hot set that falls silent, as by night, tends to come back.
+cdef float RETURN_RATE = 0.02
+
 cdef int[BANDS] STARTS  # of the bands, in steps
 for _band in range(1, BANDS):
     STARTS[_band] = int(4 * 2 ** (_band / 2.0))
@@ -137,7 +140,7 @@ cdef class ReuseTable:
             expected = rate * length
             stay[band] = length * (1 + expected / 2) / (1 + expected + expected * expected / 2)
             hit[band] = min(rate * stay[band], <float>0.999)
-            outlooks[band].worth = best_density(hit, stay, band)
+            outlooks[band].worth = best_density(hit, stay, band) + RETURN_RATE * (kind >> FAMILY_SHIFT)
             if kind & QUICK and STARTS[band] < GRACE_STEPS:
                 # A small new working set hardly moves the clock, and could not wait to be learnt.
                 outlooks[band].worth = max(outlooks[band].worth, GRACE_PRICES * self.price)
