@@ -11,6 +11,7 @@ cdef class Guard(Device):
     cdef readonly int overdue, reads_under_way, last_error, errors_in_a_row
     cdef readonly uint64_t writes_ended
     cdef public uint64_t errors, read_bytes, written_bytes
+    cdef public uint64_t data_bytes  # of a cache device: sent to its buckets of data
 
     cdef void account(self, Io io, int error) noexcept
     cdef give_up(self, int error)

@@ -5,7 +5,8 @@ from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.errno cimport EBADMSG, ENODATA, EROFS
 from libc.string cimport memset
 
-from fusecache.devices.core cimport READ, WRITE, Device, Io, new_buffer
+from fusecache.devices.core cimport READ, WRITE, Io, new_buffer
+from fusecache.devices.guard cimport Guard
 from fusecache.policy.base cimport (
     ALL_SECTORS, DECLINE, DIRTY, DIRTY_LANE, KEY_MASK, LOST, NO_SLOT, PINNED, POLICY_LANES, REWRITE,
 )
@@ -78,7 +79,9 @@ cdef class Transfer:
             piece.buffer, piece.start = self.buffer, self.start + <size_t>first * BLOCK
             piece.transfer, piece.first = self, first
             self.pieces += 1
-            (<Device>index.devices[cache]).submit(piece)
+            if op == WRITE:
+                (<Guard>index.devices[cache]).data_bytes += piece.length
+            (<Guard>index.devices[cache]).submit(piece)
         return self.piece_ended()
 
     cdef int piece_ended(self) except -1:
@@ -196,7 +199,7 @@ cdef class Append(Transfer):
         cdef uint32_t old = find(index, block.word & KEY_MASK)
         cdef int verdict = block.verdict
         if block.slot != NO_SLOT:
-            cache = <Device>index.devices[index.cache_of[block.slot >> index.bucket_shift]]
+            cache = <Guard>index.devices[index.cache_of[block.slot >> index.bucket_shift]]
             if index.tail.stopped or cache.read_only:
                 block.error = EROFS  # the log or this device has failed meanwhile: no flush will cover it
         if block.slot == NO_SLOT or block.error:
