@@ -21,10 +21,12 @@ import time
 from pathlib import Path
 
 import pytest
+import trio
 
 from fusecache.fs import mounting, mounttable
 from fusecache.fs.logs import default_log_path, open_log
 from fusecache.fs.loops import Loop, loops_over
+from fusecache_cli import main as cli
 
 MIB = 1 << 20
 FUSECACHE = [sys.executable, "-m", "fusecache_cli"]
@@ -64,6 +66,14 @@ def fusecache(*arguments, **options):
     result = run(*FUSECACHE, *arguments, **options)
     assert "Traceback" not in result.stderr and "internal error" not in result.stderr, result.stderr
     return result
+
+
+def _offline(*arguments):
+    """Saves the start of an interpreter, which is most of a small format or check, where that can be done."""
+    if trio.lowlevel.in_trio_run() or threading.current_thread() is not threading.main_thread():
+        fusecache(*arguments)
+    else:
+        assert cli.run([str(word) for word in arguments]) == 0, arguments
 
 
 def wait_until(condition, what="the condition", seconds=60):
@@ -184,7 +194,7 @@ class Scratch:
     def cache(self, name="cache", size=32 * MIB, *arguments):
         """A formatted file NAME.bin."""
         path = self.path / f"{name}.bin"
-        fusecache("format", path, "--size", size, *arguments)
+        _offline("format", path, "--size", size, *arguments)
         return path
 
     def start(self, *arguments, cache_size=32 * MIB, size=64 * MIB, content=b"", **options):
@@ -197,12 +207,18 @@ class Scratch:
             os.mkdir(self.path / name)
         return self.path / name
 
-    def mount(self, *arguments, at="mnt", foreground=False, **options):
-        """`fusecache mount MNT ARGUMENTS`; with no arguments, that is `--cache cache.bin`."""
+    def mount(self, *arguments, at="mnt", foreground=False, patch=None, **options):
+        """`fusecache mount MNT ARGUMENTS`; with no arguments, that is `--cache cache.bin`.
+
+        `patch` is Python source that runs first, and so holds for the supervisor and all its servers.
+        """
         path = self.mountpoint(at)
         words = [str(word) for word in arguments or ("--cache", self.path / "cache.bin")]
         if foreground:
             mount = self._mount_in_foreground(path, words, options)
+        elif patch:
+            mount, source = Mount(self, path), f"{patch}\nfrom fusecache_cli.main import main\nmain()"
+            run(sys.executable, "-c", source, "mount", path, *words, **options)
         else:
             mount = Mount(self, path)
             mount.result = fusecache("mount", path, *words, **options)
@@ -247,9 +263,10 @@ class Scratch:
             print(logs)
             assert ended, "a mount did not stop on SIGTERM"
             warnings = [line for line in logs.splitlines() if WARNING.match(line)]
-            assert not [line for line in warnings if not any(re.search(e, line) for e in self._expected)]
-            for caches in self._pools.values() if self._checks else ():
-                fusecache("check", *caches)
+            unexpected = [line for line in warnings if not any(re.search(e, line) for e in self._expected)]
+            assert not unexpected, f"unexpected in the log: {unexpected[0]}"
+            for caches in filter(None, self._pools.values() if self._checks else ()):
+                _offline("check", *caches)
         finally:
             self._watchdog.cancel()
             if not self._mounts():

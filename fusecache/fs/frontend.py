@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 
+import pyfuse3
 import trio
 
 from fusecache.control.tree import ControlTree
@@ -21,14 +22,20 @@ from fusecache.fs.session import Session
 
 
 class Frontend:
-    """Its tasks run in `nursery`, which the caller cancels."""
+    """Requests run in `nursery`, and the control tree's timers and long work in `chores`."""
 
     def __init__(
-        self, pool: Pool, host: SupervisedHost, session: Session, fuse_fd: int, nursery: trio.Nursery
+        self,
+        pool: Pool,
+        host: SupervisedHost,
+        session: Session,
+        fuse_fd: int,
+        nursery: trio.Nursery,
+        chores: trio.Nursery,
     ) -> None:
-        self._pool, self._session, self._fuse_fd, self._nursery = pool, session, fuse_fd, nursery
+        self._session, self._fuse_fd, self._nursery = session, fuse_fd, nursery
         self._images = Images(pool, session, fuse_fd, nursery)
-        self._operations = Operations(pool, self._images, ControlTree(pool, nursery, self._images), session)
+        self._operations = Operations(pool, self._images, ControlTree(pool, chores, self._images), session)
         self._operations.before_reply.append(host.report_caches)
         self._relay = Relay(self._operations, fuse_fd, session.abilities)
         self._requests = Requests(fuse_fd, pool, self._relay.forward, self._resume_soon)
@@ -47,11 +54,13 @@ class Frontend:
             self._nursery.start_soon(self._relay.serve)
             await FastPath(self._requests, runnable).serve()
         else:
-            await self._relay.serve_without_fast_path()
+            self._nursery.start_soon(self._relay.serve_without_fast_path)
+            await self._relay.disconnected.wait()
 
     async def finish_requests(self) -> None:
-        """Waits until the fast path has answered all that it took."""
-        while self._requests.unanswered:
+        """Takes no more requests, and waits for the answers to those that it has."""
+        pyfuse3.terminate()
+        while self._requests.unanswered or self._operations.unanswered:
             await trio.sleep(0.005)
 
     def _follow_pool(self, changed: Image | None = None) -> None:

@@ -95,7 +95,10 @@ class Dependents:
         return any(self._has_file(file) for file in files if file)
 
     def _has_file(self, real: str) -> bool:
-        return any(lies_in(real, root) for root in self._roots) or self._is_our_block_device(real)
+        if any(lies_in(real, root) for root in self._roots):
+            return True
+        # No stat outside /dev: somebody else's loop device may well be on a mount that hangs.
+        return lies_in(real, "/dev") and self._is_our_block_device(real)
 
     def _is_our_block_device(self, real: str) -> bool:
         try:

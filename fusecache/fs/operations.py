@@ -34,11 +34,13 @@ def handler(
 
     @functools.wraps(method)
     async def guarded(self: "Operations", /, *args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        self.unanswered += 1
         try:
             return await method(self, *args, **kwargs)
         except Exception as error:
             raise FUSEError(errno_for(error)) from None
         finally:
+            self.unanswered -= 1
             if self._pool.abandoned:  # the server is crashing, and its successor is to answer this
                 await trio.sleep_forever()
             for callback in self.before_reply:
@@ -52,6 +54,7 @@ class Operations(pyfuse3.Operations):
 
     def __init__(self, pool: Pool, images: Images, tree: ControlTree, session: Session) -> None:
         super().__init__()
+        self.unanswered = 0
         self.before_reply: list[Callable[[], None]] = []
         self._pool, self._images, self._tree, self._mounted_ns = pool, images, tree, session.mounted_ns
         self._control = ControlFiles(tree, session.ledger)

@@ -35,7 +35,7 @@ class Relay:
         self._socket.setblocking(False)
         self._their_fd = theirs.detach()
         self._backlog: deque[bytes] = deque()
-        self._has_backlog = trio.Event()
+        self._has_backlog, self.disconnected = trio.Event(), trio.Event()
         self._direct_opens: set[int] = set()
         pyfuse3.init(operations, f"/dev/fd/{self._their_fd}", set())
 
@@ -49,11 +49,12 @@ class Relay:
         self._socket.recv(MAX_TRANSFER_BYTES)
 
     async def serve_without_fast_path(self) -> None:
-        """Puts /dev/fuse itself in the socket's place. Returns when the mount has gone."""
+        """Puts /dev/fuse itself in the socket's place."""
         trio.lowlevel.notify_closing(self._their_fd)
         os.set_blocking(self._fuse_fd, True)
         os.dup2(self._fuse_fd, self._their_fd, inheritable=False)
         await pyfuse3.main(max_tasks=MAX_TASKS)
+        self.disconnected.set()
 
     async def serve(self) -> None:
         async with trio.open_nursery() as nursery:

@@ -89,15 +89,16 @@ class Server:
                 nursery.cancel_scope.cancel()
 
     async def _use_pool(self, host: SupervisedHost) -> None:
-        # The frontend's tasks stand beside the pool. Its stop must not be cancelled with them, nor wait
-        # for them: only that stop ends the requests that wait for a hung device.
-        async with trio.open_nursery() as nursery, open_pool(host, self._plan()) as pool:
-            tasks = await nursery.start(_hold_nursery)
-            self._may_cancel_start = False
-            await host.follow(pool)
-            if self._session.fuse_fd is not None:
-                await self._serve(Frontend(pool, host, self._session, self._session.fuse_fd, tasks))
-            tasks.cancel_scope.cancel()
+        # Requests outlast the pool. Its stop ends those that hang, and must not find one cancelled halfway.
+        async with trio.open_nursery() as requests:
+            async with open_pool(host, self._plan()) as pool:
+                self._may_cancel_start = False
+                await host.follow(pool)
+                if (fuse_fd := self._session.fuse_fd) is not None:
+                    chores = await requests.start(_hold_nursery)
+                    await self._serve(Frontend(pool, host, self._session, fuse_fd, requests, chores))
+                    chores.cancel_scope.cancel()
+            requests.cancel_scope.cancel()
 
     def _plan(self) -> Plan:
         options = self._session.options
