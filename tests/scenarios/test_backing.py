@@ -29,7 +29,7 @@ long = pytest.mark.long
 
 def start_two(scratch, server):
     """`data` is remote, with a dirty MiB and a clean one in the cache. `near` is a file."""
-    scratch.expect_warning("data")
+    scratch.expect_warning("data|nbd")
     near = scratch.backing("near", content=OTHER)
     devices = ["--backing", f"data={server.uri}", "--backing", f"near={near}"]
     mount = scratch.mount("--cache", scratch.cache(), *devices, *KEEP_DIRTY, "--set", "io_timeout=2")
@@ -141,7 +141,7 @@ def swap_the_image(path):
 
 @pytest.mark.parametrize("change", [overwrite_a_block, pytest.param(swap_the_image, marks=long)])
 def test_a_clean_cache_is_dropped_if_its_backing_file_has_changed(scratch, change):
-    scratch.expect_warning("changed")
+    scratch.expect_warning("dropping its clean cached data")
     mount, file = scratch.start(content=OLD), scratch.path / "data.img"
     warm(mount, len(OLD))
     mount.umount()
@@ -231,7 +231,8 @@ def test_a_second_mount_of_a_device_is_refused_naming_the_first(scratch):
     scratch.expect_warning("refused")
     assert str(first.path) in refusal("register", second.path, "--backing", file)
     assert str(first.path) in echo_refusal(second, "register_cache", cache)
-    assert "data" in echo_refusal(first, "register_dev", f"twin {link}")
+    assert "data" in echo_refusal(first, "register_dev", f"twin {file}")
+    assert str(first.path) in echo_refusal(first, "register_dev", f"twin {link}")
     assert holds(first.image(), OLD)
     first.umount()
     second.run("register", "--backing", f"data={file}")

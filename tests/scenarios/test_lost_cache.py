@@ -84,7 +84,7 @@ def test_a_lost_clean_cache_costs_one_command(scratch):
     assert holds(mount.image(), CONTENT)
     write_at(mount.image(), 0, OLD)
     mount.umount()
-    scratch.expect_warning("changed")
+    scratch.expect_warning("dropping its clean cached data")
     assert holds(scratch.mount("--cache", away.rename(cache)).image(), OLD)
 
 

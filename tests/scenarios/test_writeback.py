@@ -63,7 +63,7 @@ def test_a_drain_ends_while_one_block_is_rewritten_without_pause(scratch):
 
 
 def test_a_drain_writes_all_but_a_range_that_fails_and_names_it(scratch):
-    scratch.expect_warning("data")
+    scratch.expect_warning("data|nbd")
     file, bad = scratch.backing(content=OLD), slice(MIB + 2 * BLOCK, MIB + 4 * BLOCK)
     with Nbdkit("--filter=protect", "file", file, f"protect={bad.start}-{bad.stop - 1}") as server:
         mount = scratch.mount("--cache", scratch.cache(), "--backing", f"data={server.uri}", *KEEP_DIRTY)
