@@ -5,7 +5,7 @@ import functools
 import os
 import stat
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar
+from typing import Any, Concatenate, NoReturn, ParamSpec, TypeVar, cast
 
 import pyfuse3
 import trio
@@ -179,8 +179,8 @@ class Operations(pyfuse3.Operations):
     async def _refuse(self, *arguments: object) -> NoReturn:
         raise OSError(errno.EPERM, "images come and go by register and unregister")
 
-    releasedir = fsyncdir = _accept
-    create = mknod = mkdir = symlink = link = rename = unlink = rmdir = _refuse
+    releasedir = fsyncdir = cast(Any, _accept)
+    create = mknod = mkdir = symlink = link = rename = unlink = rmdir = cast(Any, _refuse)
 
     def _describe(self, inode: int) -> EntryAttributes:
         if inode == ROOT:

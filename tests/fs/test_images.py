@@ -129,7 +129,7 @@ def test_direct_writes_that_ask_to_be_synchronous_are_flushed(scratch):
     mount = scratch.start("--mode", "writeback")
 
     def flushes():
-        return int(re.search(r'duration_seconds_count{.*op="flush".*} (\d+)', mount.read("metrics"))[1])
+        return sum(map(int, re.findall(r'seconds_count{.*op="flush".*} (\d+)', mount.read("metrics"))))
 
     for open_flags, write_flags, more in (
         (0, 0, 0),
