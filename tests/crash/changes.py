@@ -135,7 +135,7 @@ async def add_cache(life):
 
 async def remove_cache(life):
     world, pool = life.world, life.pool
-    if not pool.caches or world.moving or (len(pool.caches) == 1 and life.chance.random() < 0.5):
+    if not pool.caches or world.moving:
         return
     cache = life.chance.choice(pool.caches)
     name = cache.location
@@ -167,7 +167,7 @@ EVERYDAY = (
     warm,
     unpin,
 )
-LIVE = (detach, attach, attach, grow, register, unregister, add_cache, remove_cache)
+LIVE = (detach, attach, attach, grow, register, unregister, add_cache, add_cache, remove_cache)
 
 
 async def make(life, change):

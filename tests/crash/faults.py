@@ -8,7 +8,7 @@ import trio
 from fusecache.devices.core import Op
 from fusecache.store.geometry import data_offset
 from fusecache.store.index import WORD_BLOCK, WORD_DIRTY
-from tests.crash.world import BLOCK
+from tests.crash.world import BLOCK, TAKEOVER
 
 
 def _drops_writes(life, name):
@@ -73,13 +73,14 @@ async def strike(life, delay):
 
 
 def rot(life):
-    """Flips a byte of a cached block or of one copy of the log. Only right after a start: then all that is
-    cached lies before a durable commit mark.
+    """Flips a byte of a cached block or of one copy of the log. Only of what a cold start has found:
+    all that lies before a durable commit mark.
     """
     world, chance, store = life.world, life.chance, life.pool.store
-    if store is None or world.troubled:
+    if store is None or world.troubled or world.ending == TAKEOVER:
         return
     index = store.index
+    recovered = (index.bucket_opened_at == 0).repeat(index.bucket_blocks)
     if not world.log_rotted and chance.random() < 0.3:
         copy, page = (
             chance.choice(store.log.copies),
@@ -89,7 +90,7 @@ def rot(life):
         world.disks[copy.cache.location].rot(
             copy.offset + page % copy.pages * BLOCK + chance.randrange(BLOCK)
         )
-    elif slots := np.flatnonzero(index.slot_words).tolist():
+    elif slots := np.flatnonzero((index.slot_words != 0) & recovered).tolist():
         slot = chance.choice(slots)
         word, cache = (
             int(index.slot_words[slot]),
@@ -101,5 +102,6 @@ def rot(life):
             name for name, image in life.pool.images.items() if image.volume.device == word >> 40 & 0xFF
         )
         life.note(f"rot in block {word & WORD_BLOCK} of {name}, slot {slot}")
-        if word & WORD_DIRTY:
+        # A block that has only just turned clean is dirty again after a crash.
+        if word & WORD_DIRTY or store.log.has_work:
             world.damaged |= {(name, word & WORD_BLOCK)}

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, contextmanager
 
 import trio
 
+from fusecache.devices.core import Op
 from fusecache.engine.start import Plan, open_pool
 from fusecache.errors import FusecacheError
 from tests.crash.reference import BrokenPromise
@@ -26,14 +27,14 @@ class Life:
     def __init__(self, world, chance, ending=POWER_CUT):
         self.world, self.chance, self.ending = world, chance, ending
         self.steps_left = math.inf
-        self.on_step = None
+        self.on_write = None
         self.after = None  # the world after the cut
         self.pool = None
         self.in_use = {}  # name: requests under way, for the images that clients may use
         self.mode_changes = 0
         self.warmth = Warmth(world)
         self.host = world.boot(chance)
-        self.host.on_claim = self.step
+        self.host.on_claim = self._claimed
         for disk in world.disks.values():
             disk.on_change = lambda io, disk=disk: self._changed(disk, io)
         self._scope = trio.CancelScope()
@@ -43,17 +44,23 @@ class Life:
             trace.debug(text)
 
     def _changed(self, disk, io):
-        self.warmth.note_change(disk.location, io)
+        if io.op != Op.FLUSH:
+            self.warmth.note_write(disk.location, io.offset, io.length)
+            if self.on_write:
+                self.on_write()
         self.step(
             trace.isEnabledFor(logging.DEBUG) and f"    {disk.location} {io.op!r} {io.offset}+{io.length}"
         )
+
+    def _claimed(self, text):
+        if self.on_write:
+            self.on_write()
+        self.step(text)
 
     def step(self, text):
         if text:
             self.note(text)
         self.steps_left -= 1
-        if self.on_step:
-            self.on_step()
         if self.steps_left <= 0:
             self.cut()
 

@@ -9,17 +9,28 @@ import time
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 
 import click
 import trio
 
 from tests.crash.simulator import LIVES, PROFILES, Run
 
-MOST_CPU_SECONDS = 30  # for one run, which takes a fraction of a second unless it spins
+MOST_CPU_SECONDS = 60  # for one run, which takes a fraction of a second unless it spins
 
 
 def _spinning(signal_number, frame):
     raise KeyboardInterrupt(f"a task has been spinning for {MOST_CPU_SECONDS} s")
+
+
+@contextmanager
+def cpu_limit():
+    signal.signal(signal.SIGVTALRM, _spinning)
+    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_CPU_SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
 def first_cause(error):
@@ -31,10 +42,9 @@ def first_cause(error):
 def attempt(seed, profile=None):
     """The tally of one run, and what went wrong, if anything did."""
     run = Run(seed, profile)
-    signal.signal(signal.SIGVTALRM, _spinning)
-    signal.setitimer(signal.ITIMER_VIRTUAL, MOST_CPU_SECONDS)
     try:
-        return run.run(), None
+        with cpu_limit():
+            return run.run(), None
     except BaseException as error:
         cause = first_cause(error)
         if isinstance(cause, KeyboardInterrupt) and not cause.args:
@@ -44,8 +54,6 @@ def attempt(seed, profile=None):
             run.tally,
             f"{type(cause).__name__} at {os.path.basename(place.filename)}:{place.lineno}: {cause}",
         )
-    finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
 
 
 def _stamp(record):

@@ -48,6 +48,6 @@ def in_virtual_time(seed, function, *arguments):
     with (
         patch.object(scheduler, "_ALLOW_DETERMINISTIC_SCHEDULING", True),
         patch("fusecache.devices.model.call_at", clock.call_at),
-        patch("fusecache.store.store.memory_limit", lambda: (1 << 30, "the simulated machine")),
+        patch("fusecache.store.store.memory_limit", lambda: (256 << 20, "the simulated machine")),
     ):
         return trio.run(function, *arguments, clock=clock)

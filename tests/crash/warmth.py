@@ -5,7 +5,6 @@ from collections import deque
 import numpy as np
 import trio
 
-from fusecache.devices.core import Op
 from fusecache.store.index import WORD_BLOCK, WORD_DIRTY, WORD_LOST
 
 SETTLED_SECONDS = 2
@@ -18,12 +17,8 @@ class Warmth:
     def __init__(self, world):
         self._world = world
         self._looks = deque(maxlen=SETTLED_SECONDS + 1)
-        self._written_at = {name: {} for name in world.references}
+        self._written_at = {name: {} for name in world.disks}
         self._promised = world.warm  # until this life has looked for them
-
-    def note_change(self, name, io):
-        if name in self._written_at and io.op != Op.FLUSH:
-            self.note_write(name, io.offset, io.length)
 
     def note_write(self, name, offset, length):
         for region in range(offset // REGION_BYTES, (offset + length - 1) // REGION_BYTES + 1):
