@@ -18,7 +18,7 @@ DEVICE_SETTINGS = {
 POOL_SETTINGS = {
     "cache_replacement_policy": POLICIES,
     "copy_gc_enabled": (0, 1, 1),
-    "cutoff_writeback": (1, 40, 70),
+    "cutoff_writeback": (1, 40, 65),
 }
 
 
@@ -110,7 +110,7 @@ async def unregister(life):
         name, world = image.name, life.world
         under_way = life.in_use.pop(name)
         while under_way:
-            await trio.sleep(world.shape.step_seconds * 4)
+            await trio.sleep(1 / 16)
         for subject in ("mode", "attached", "size"):
             world.facts.pop((subject, name), None)
         began = world.references[name].begin_flush()

@@ -14,7 +14,7 @@ FOREIGN_BLOCK = b"another disk    " * (BLOCK // 16)
 
 
 async def after_start(life):
-    """Checks all that can be seen without changing the pool, and opens the images to clients."""
+    """Checks what can be seen without changing the pool, and opens the images to clients."""
     world, pool = life.world, life.pool
     if pool.given_up:
         raise BrokenPromise(f"the start gave up dirty data: {pool.given_up}")
@@ -66,7 +66,7 @@ def _clean_blocks_are_kept(life):
 
 
 async def read_around_damage(life, image, offset, length):
-    """(offset, data) of all that can be read, without filling the cache. A block that fails must be listed."""
+    """(offset, data) of all that can be read, with no fill. A block that fails must be listed."""
     try:
         return [(offset, bytes(await image.peek(offset, length)))]
     except OSError as error:
@@ -116,7 +116,7 @@ def _only_dirty_sectors_differ(image, disk, offset, data):
             for sector, start in enumerate(range(at, at + BLOCK, SECTOR)):
                 if not mask >> sector & 1 and home[start : start + SECTOR] != data[start : start + SECTOR]:
                     raise BrokenPromise(
-                        f"{image.name}: block {first + block} is not dirty, and differs from the backing device"
+                        f"{image.name}: block {first + block} is not dirty, yet differs from the disk"
                     )
 
 
@@ -134,15 +134,14 @@ async def drain_and_compare(life):
         await image.drain()
         if image.dirty_bytes:
             raise BrokenPromise(f"{name} has dirty data after a drain")
-        disk = world.disks[name].left_by(None, 0)
-        disk.power_cut(survival=0)
+        disk = world.disks[name].durable()
         for (offset, length), data in zip(spans, seen, strict=True):
             world.references[name].check(offset, data, "the last read")
             world.references[name].check(
                 offset, disk.peek(offset, length), "after a drain, the backing device"
             )
-        for block in disk.medium.pages:
-            if not any(offset <= block * BLOCK < offset + length for offset, length in spans):
+        for block, page in disk.medium.pages.items():
+            if any(page) and not any(offset <= block * BLOCK < offset + length for offset, length in spans):
                 raise BrokenPromise(f"{name}: block {block} of the backing device was never to be written")
 
 

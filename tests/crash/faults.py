@@ -72,6 +72,19 @@ async def strike(life, delay):
     await fault(life, name, world.disks[name])
 
 
+def hinder_start(life):
+    """One transfer fails, somewhere in the start."""
+    world, chance = life.world, life.chance
+    name = chance.choice([*world.members, *world.references])
+    op = chance.choice((Op.READ, Op.WRITE, Op.FLUSH) if name in world.members else (Op.READ,))
+    start = chance.choice((0, 0, 32 << 10, 60 << 10, 64 << 10))
+    life.note(f"fault: {op!r} from {start} on {name}")
+    world.troubled = True
+    if op == Op.FLUSH:
+        _drops_writes(life, name)
+    world.disks[name].fail(op, start=start, times=chance.choice((1, 1, 2, 4)))
+
+
 def rot(life):
     """Flips a byte of a cached block or of one copy of the log. Only of what a cold start has found:
     all that lies before a durable commit mark.

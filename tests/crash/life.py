@@ -27,6 +27,9 @@ class Life:
     def __init__(self, world, chance, ending=POWER_CUT):
         self.world, self.chance, self.ending = world, chance, ending
         self.steps_left = math.inf
+        self.replaceable = (
+            world.ending == TAKEOVER
+        )  # only while the mount is up does another server take over
         self.on_write = None
         self.after = None  # the world after the cut
         self.pool = None
@@ -71,6 +74,8 @@ class Life:
 
     def cut(self):
         if self.after is None:
+            if not self.replaceable:
+                self.rule_out_takeover()
             self.note(f"---- {self.ending}")
             self.after = self.left_by(self.ending)
             self._scope.cancel()
@@ -111,7 +116,7 @@ class Life:
             yield self.pool
 
     async def run(self, script):
-        """Runs `script(life)` until the cut, which comes at its end if not before. Returns the world after."""
+        """Runs `script(life)` until the cut, at its end if not before. Returns the world after."""
         with self._scope, trio.move_on_after(LONGEST_LIFE_SECONDS) as patience:
             try:
                 await script(self)

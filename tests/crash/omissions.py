@@ -1,12 +1,15 @@
 """Each flush and each ordering commit of the engine, and a way to leave it out.
 
 `python -m tests.crash.omissions` removes one at a time, and says how soon the simulator finds the loss.
+To save time, some cuts are aimed at the steps after that place; with the call back in, they must do no harm.
 """
 
 import logging
+import random
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import click
@@ -17,124 +20,114 @@ from fusecache.engine.image import Image
 from fusecache.engine.intents import Intents
 from fusecache.engine.pool import Pool
 from fusecache.engine.stake import Stake
-from fusecache.store import log, superblock
+from fusecache.store import log
 from fusecache.store.log import Log
 from fusecache.store.recovery import Recovery
-from tests.crash.simulator import LIVES
+from tests.crash.simulator import LIVES, Run
 from tests.crash.torture import attempt
+from tests.crash.world import POWER_CUT
 
 
-async def _nothing(result=None):
-    return result
+async def nothing(real, *arguments, **options):
+    pass
 
 
-def without(owner, method, caller, result=_nothing):
-    """A patch under which `method` does nothing when the function named `caller` calls it."""
-    real = getattr(owner, method)
-
-    def maybe(*arguments, **options):
-        return result() if sys._getframe(1).f_code.co_name == caller else real(*arguments, **options)
-
-    return lambda: patch.object(owner, method, maybe)
+async def yes(real, *arguments):
+    return True
 
 
-def unawaited(owner, method):
-    """A patch under which `method` still changes the catalogue, but asks for no commit."""
-    real = getattr(owner, method)
-
-    async def mark(*arguments):
-        await real(*arguments)
-        return 0
-
-    return lambda: patch.object(owner, method, mark if method == "mark" else lambda *each: real(*each) * 0)
+def no_version(real, *arguments):
+    """The catalogue is changed, but nobody waits for its commit."""
+    return real(*arguments) * 0
 
 
-def unordered(caller):
-    """A patch under which a backing write does not wait for the index to be committed."""
-    real = Image.before_backing_write
-
-    def maybe(*arguments, **options):
-        if sys._getframe(1).f_code.co_name == caller:
-            options["position"] = 0
-        return real(*arguments, **options)
-
-    return lambda: patch.object(Image, "before_backing_write", maybe)
+async def no_version_later(real, *arguments):
+    return await real(*arguments) * 0
 
 
-class _Forgetful:
-    def __init__(self, device, skipped):
-        self.write, self._device, self._skipped, self._flushes = device.write, device, skipped, 0
-
-    async def flush(self):
-        self._flushes += 1
-        if self._flushes != self._skipped:
-            await self._device.flush()
+def no_position(real, *arguments, **options):
+    return real(*arguments, **options | {"position": 0})
 
 
-def superblock_flush(skipped):
-    def write(device, *arguments):
-        return superblock.write_superblock(_Forgetful(device, skipped), *arguments)
+def no_flush(skipped):
+    def write(real, device, *arguments):
+        turns = iter((1, 2))
 
-    return lambda: patch.object(log, "write_superblock", write)
+        async def flush():
+            if next(turns) != skipped:
+                await device.flush()
+
+        return real(SimpleNamespace(write=device.write, flush=flush), *arguments)
+
+    return write
 
 
 @dataclass(frozen=True)
 class Omission:
-    patch: Callable
+    """When the function named `caller` calls `owner.name`, it gets `instead`."""
+
+    owner: object
+    name: str
+    caller: str
     profile: str = "plain"
-    first_seed: int = 0  # where the search starts; only a shortcut
+    instead: Callable = nothing
+
+    def attempt(self, seed, omit=True):
+        """What went wrong in this seed's run, if anything did."""
+        run, chance, real = Run(seed, self.profile), random.Random(seed), getattr(self.owner, self.name)
+
+        def stand_in(*arguments, **options):
+            if sys._getframe(1).f_code.co_name != self.caller:
+                return real(*arguments, **options)
+            if run.life.after is None and chance.random() < 0.25:
+                run.life.ending, run.life.steps_left = POWER_CUT, chance.choice((1, 1, 2, 2, 3, 5, 8, 13))
+            return self.instead(real, *arguments, **options) if omit else real(*arguments, **options)
+
+        with patch.object(self.owner, self.name, stand_in):
+            return attempt(run)[1]
+
+    def hunt(self, seeds):
+        """(seed, failure) of the first run that fails only for the omission, or None."""
+        for seed in seeds:
+            if (failure := self.attempt(seed)) and not self.attempt(seed, omit=False):
+                return seed, failure
+        return None
 
 
 OMISSIONS = {
-    "flush of a batch": Omission(without(Log, "flush", "_write_batch")),
-    "flush of what recovery found": Omission(without(Log, "flush", "activate")),
-    "flush of the first superblock": Omission(superblock_flush(1)),
-    "flush of the second superblock": Omission(superblock_flush(2)),
-    "check of the last batch's data": Omission(
-        without(Recovery, "_has_its_data", "_replay_unmarked", lambda: _nothing(True))
-    ),
-    "commit of an fsync": Omission(without(Log, "commit", "_flush")),
-    "backing flush of an fsync": Omission(without(Backing, "flush", "flush_for_fsync")),
-    "backing flush before blocks turn clean": Omission(without(Backing, "flush", "settle")),
-    "backing flush before dirty blocks are dropped": Omission(without(Backing, "flush", "_send")),
-    "backing flush before intents are cleared": Omission(without(Backing, "flush", "clear")),
-    "backing flush before sampling": Omission(without(Backing, "flush", "renew")),
-    "backing flush of a stop": Omission(without(Backing, "flush", "stop")),
-    "backing flush of a start": Omission(without(Backing, "flush", "flush_and_sample")),
-    "backing flush of an unregistering": Omission(
-        without(Backing, "flush_for_fsync", "remove_backing"), "live"
-    ),
-    "commit of an intent": Omission(unawaited(Intents, "mark")),
-    "commit of a struck sample": Omission(unawaited(Evidence, "strike")),
-    "commit before writeback": Omission(unordered("_write_held")),
-    "commit before a discard": Omission(unordered("_prepare")),
-    "commit before a claim is withdrawn": Omission(without(Pool, "save", "withdraw")),
-    "commit of an admission": Omission(without(Pool, "save_if_possible", "admit"), "faults"),
-    "commit of a setting": Omission(without(Pool, "save_if_possible", "set")),
-    "commit of a detach": Omission(without(Pool, "save_if_possible", "_let_go"), "live"),
-    "commit of an attach": Omission(without(Pool, "save_if_possible", "attach"), "live"),
-    "commit of a growth": Omission(without(Pool, "save_if_possible", "_extend"), "live"),
-    "commit of an unregistering": Omission(without(Pool, "save_if_possible", "remove_backing"), "live"),
-    "checkpoint before the log moves": Omission(without(Log, "checkpoint", "move"), "live"),
-    "checkpoint before a cache device leaves": Omission(without(Log, "checkpoint", "leave"), "live"),
-    "claim before dirty data": Omission(without(Stake, "admit_dirty", "_write_cached")),
+    "flush of a batch": Omission(Log, "flush", "_write_batch"),
+    "flush of what recovery found": Omission(Log, "flush", "activate"),
+    "flush of the first superblock": Omission(log, "write_superblock", "_save", instead=no_flush(1)),
+    "flush of the second superblock": Omission(log, "write_superblock", "_save", instead=no_flush(2)),
+    "check of the last batch's data": Omission(Recovery, "_has_its_data", "_replay_unmarked", instead=yes),
+    "commit of an fsync": Omission(Log, "commit", "_flush"),
+    "backing flush of an fsync": Omission(Backing, "flush", "flush_for_fsync"),
+    "backing flush before blocks turn clean": Omission(Backing, "flush", "settle"),
+    "backing flush before dirty blocks are dropped": Omission(Backing, "flush", "_send"),
+    "backing flush before intents are cleared": Omission(Backing, "flush", "clear"),
+    "backing flush before sampling": Omission(Backing, "flush", "renew"),
+    "backing flush of a stop": Omission(Backing, "flush", "stop", "live"),
+    "backing flush of a start": Omission(Backing, "flush", "flush_and_sample"),
+    "backing flush of an unregistering": Omission(Backing, "flush_for_fsync", "remove_backing", "live"),
+    "commit of an intent": Omission(Intents, "mark", "_write", instead=no_version_later),
+    "commit of a struck sample": Omission(Evidence, "strike", "before_backing_write", instead=no_version),
+    "commit before writeback": Omission(Image, "before_backing_write", "_write_held", instead=no_position),
+    "commit before a discard": Omission(Image, "before_backing_write", "_prepare", instead=no_position),
+    "commit before a claim is withdrawn": Omission(Pool, "save", "withdraw"),
+    "commit of an admission": Omission(Pool, "save_if_possible", "admit", "faults"),
+    "commit of a setting": Omission(Pool, "save_if_possible", "set"),
+    "commit of a detach": Omission(Pool, "save_if_possible", "_let_go", "live"),
+    "commit of an attach": Omission(Pool, "save_if_possible", "attach", "live"),
+    "commit of a growth": Omission(Pool, "save_if_possible", "_extend", "live"),
+    "commit of an unregistering": Omission(Pool, "save_if_possible", "remove_backing", "live"),
+    "checkpoint before the log moves": Omission(Log, "checkpoint", "move", "live"),
+    "checkpoint before a cache device leaves": Omission(Log, "checkpoint", "leave", "live"),
+    "claim before dirty data": Omission(Stake, "admit_dirty", "_write_cached"),
     "claim before writing past a failed cache": Omission(
-        without(Stake, "lower_trust", "before_backing_write"), "faults"
+        Stake, "lower_trust", "before_backing_write", "faults"
     ),
-    "claim before leaving a failed cache": Omission(
-        without(Stake, "lower_trust", "leave_failed_cache"), "faults"
-    ),
+    "claim before leaving a failed cache": Omission(Stake, "lower_trust", "leave_failed_cache", "faults"),
 }
-
-
-def hunt(omission, runs):
-    """(seed, failure) of the first run that fails only for the omission, or None."""
-    for seed in range(omission.first_seed, omission.first_seed + runs):
-        with omission.patch():
-            _, failure = attempt(seed, omission.profile)
-        if failure and not attempt(seed, omission.profile)[1]:
-            return seed, failure
-    return None
 
 
 @click.command()
@@ -145,7 +138,7 @@ def main(cuts, words):
     logging.disable()
     for name, omission in OMISSIONS.items():
         if not words or any(word in name for word in words):
-            found = hunt(omission, cuts // LIVES)
+            found = omission.hunt(range(cuts // LIVES))
             click.echo(f"{name}: seed {found[0]}: {found[1]}" if found else f"{name}: NOT FOUND")
 
 

@@ -2,11 +2,14 @@
 
 import random
 from collections import Counter
+from contextlib import ExitStack
 from dataclasses import dataclass
+from unittest.mock import patch
 from uuid import UUID
 
 import trio
 
+from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
 from tests.crash import changes, checks, faults, workload
 from tests.crash.life import Life
@@ -16,6 +19,15 @@ from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Shape, World
 LIVES = 25
 ENDINGS = (POWER_CUT,) * 6 + (TAKEOVER, TAKEOVER, KILL)
 PAUSES = (0,) * 16 + (1, 2, 3, 3, 7, 12)
+CRAMPED_LIMITS = {
+    "fusecache.engine.intents.INTENTS_PER_PAGE": 0,
+    "fusecache.engine.direct.ZERO_STEP_BYTES": 64 << 10,
+    "fusecache.engine.reclaim.COPY_BLOCKS": 3,
+    "fusecache.store.store.VISIT_SLOTS": 2,
+    "fusecache.store.store.MOST_EPOCHS": 2,
+    "fusecache.store.log.HURRY_PAGES": 1,
+    "fusecache.store.logreader.CHUNK_PAGES": 3,
+}
 
 
 @dataclass(frozen=True)
@@ -51,59 +63,71 @@ async def check_and_drain(life):
 
 
 class Run:
-    """`tally` counts the cuts by their kind, and the work between them."""
+    """`tally` counts the cuts by their kind."""
 
     def __init__(self, seed, profile=None, lives=LIVES):
         self.seed, self.lives = seed, lives
         self.profile = PROFILES[profile or profile_of(seed)]
         self.chance = random.Random(seed)
+        self.shape = Shape.drawn(self.chance, spares=int(self.profile.live_changes))
         self.tally = Counter()
+        self.life = None
 
     def run(self):
-        in_virtual_time(self.seed, self._run)
+        with ExitStack() as patches:
+            for name, value in CRAMPED_LIMITS.items() if self.shape.cramped else ():
+                patches.enter_context(patch(name, value))
+            in_virtual_time(self.seed, self._run)
         return self.tally
 
     async def _run(self):
         chance = self.chance
-        world = World.new(Shape.drawn(chance, spares=int(self.profile.live_changes)), chance)
+        world = World.new(self.shape, chance)
         await format_caches(world)
         for _ in range(self.lives):
-            life = Life(world, chance, chance.choice(ENDINGS) if world.started else POWER_CUT)
+            life = self.life = Life(world, chance, chance.choice(ENDINGS))
             world = await life.run(self._live)
-            self.tally.update({"cuts": 1, world.ending: 1, "during recovery": not life.in_use})
-            if world.ending != TAKEOVER and chance.random() < 0.08:
+            self.tally.update({"cuts": 1, world.ending: 1, "during recovery": int(not life.in_use)})
+            if world.ending != TAKEOVER and chance.random() < 0.15:
                 check = chance.choice((checks.another_disk_is_left_alone, checks.a_lost_cache_is_noticed))
                 await Life(world.left_by(KILL, 0), chance).run(check)
         await Life(world.left_by(KILL, 0), chance).run(check_and_drain)
 
     async def _live(self, life):
         chance, world = self.chance, life.world
-        if world.ending != TAKEOVER and not world.started or chance.random() < 0.2:
-            life.steps_left = chance.randint(1, 6 + 8 * len(world.members)) if chance.random() < 0.8 else 99
-        if world.ending != TAKEOVER:
-            # Only a server that has served is taken over.
-            ending, life.ending = life.ending, KILL if life.ending == TAKEOVER else life.ending
-        else:
-            ending = life.ending
-        async with life.serving() as pool:
-            life.ending = ending
-            await checks.after_start(life)
-            if self.profile.rot and chance.random() < 0.4:
-                faults.rot(life)
-            life.steps_left = 1 + int(chance.expovariate(1 / chance.choice((15, 50, 120))))
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(life.warmth.watch, pool)
-                while await self._burst(life, nursery):
-                    pass
-                nursery.cancel_scope.cancel()
-            life.rule_out_takeover()
-            life.note("stopping")
-            flushes = {
-                each: each.begin_flush() for name, each in world.references.items() if name in pool.images
-            }
+        if chance.random() < 0.2:
+            life.steps_left = chance.randint(1, 4 + 6 * len(world.members))
+        if self.profile.faults and world.started and chance.random() < 0.1:
+            faults.hinder_start(life)
+        try:
+            async with life.serving() as pool:
+                life.replaceable = True
+                await self._serve(life)
+                life.replaceable = False
+                life.note("stopping")
+                flushes = {
+                    world.references[name]: world.references[name].begin_flush() for name in pool.images
+                }
+        except FusecacheError as error:
+            if life.pool or not world.troubled:
+                raise
+            life.note(f"the start failed: {error}")
+            life.replaceable = False
         if not world.troubled:
             for reference, began in flushes.items():
                 reference.end_flush(began)
+
+    async def _serve(self, life):
+        chance = self.chance
+        await checks.after_start(life)
+        if self.profile.rot and chance.random() < 0.4:
+            faults.rot(life)
+        life.steps_left = min(life.steps_left, 1 + int(chance.expovariate(1 / chance.choice((15, 50, 120)))))
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(life.warmth.watch, life.pool)
+            while await self._burst(life, nursery):
+                pass
+            nursery.cancel_scope.cancel()
 
     async def _burst(self, life, background):
         """Some clients, perhaps a change and a fault, and a pause. False if the pool is to be stopped."""

@@ -43,7 +43,7 @@ class Trial:
 
     @contextmanager
     def cutting(self, life, serving=True):
-        """Keeps the world as a cut after each write would leave it. Only a server that serves is taken over."""
+        """Keeps the world as a cut after each write would leave it. A takeover needs a serving server."""
         ending = KILL if self.ending == TAKEOVER and not serving else self.ending
         life.on_write = lambda: self.cuts.append(life.left_by(ending))
         yield
@@ -148,7 +148,7 @@ def test_a_recovery_survives_a_cut_after_each_write(case):
         async def crash(life):
             async with life.serving():
                 await trial.fill(life)
-                life.ending, life.steps_left = trial.ending, 2
+                life.ending, life.replaceable, life.steps_left = trial.ending, True, 2
                 await workload.flush(life, life.pool.images["d1"])
 
         await format_caches(trial.world)

@@ -39,9 +39,8 @@ def first_cause(error):
     return error
 
 
-def attempt(seed, profile=None):
+def attempt(run):
     """The tally of one run, and what went wrong, if anything did."""
-    run = Run(seed, profile)
     try:
         with cpu_limit():
             return run.run(), None
@@ -90,7 +89,7 @@ def main(cuts, first_seed, jobs, profile, seed):
         time.monotonic(),
     )
     with ProcessPoolExecutor(jobs) as workers:
-        outcomes = workers.map(attempt, seeds, [profile] * len(seeds), chunksize=4)
+        outcomes = workers.map(attempt, (Run(seed, profile) for seed in seeds), chunksize=4)
         for seed, (tally, failure) in zip(seeds, outcomes, strict=True):
             total += tally
             if failure:

@@ -64,8 +64,7 @@ async def flush(life, image):
         life.step(f"{image.name} flush failed")
         return
     if through := reference.end_flush(began):
-        disk = world.disks[image.name].left_by(None, 0)
-        disk.power_cut(survival=0)
+        disk = world.disks[image.name].durable()
         for sector in through:
             found = disk.peek(sector * SECTOR, SECTOR)
             reference.check_durable(sector, found, "after a flushed write through, the backing device")

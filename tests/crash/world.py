@@ -22,7 +22,7 @@ POWER_CUT, KILL, TAKEOVER = "power cut", "kill", "takeover"
 
 
 class Steps:
-    """Transfers take whole steps of time: slow enough to meet the engine's timers, and often ending together."""
+    """Transfers take whole steps of time, so they often end together, or with one of the engine's timers."""
 
     LENGTHS = (0, 0, 1, 1, 1, 2, 2, 5)
 
@@ -42,7 +42,22 @@ class Disk(ModelDevice):
             if io.op in (Op.WRITE, Op.ZERO) and (ending == POWER_CUT or twin._random.random() < 0.7):
                 twin._change(io)
         if ending == POWER_CUT:
-            twin.power_cut()
+            twin._shred() if twin._random.random() < 0.3 else twin.power_cut()
+        return twin
+
+    def _shred(self):
+        """A power cut that tosses a coin for each unflushed sector."""
+        newest = self.medium.pages.copy()
+        self.power_cut(survival=0)
+        for number, new in newest.items():
+            if (old := self.medium.pages.get(number, bytes(BLOCK))) is not new:
+                sides = [(self._random.choice((old, new)), at) for at in range(0, BLOCK, SECTOR)]
+                self.medium.pages[number] = b"".join([side[at : at + SECTOR] for side, at in sides])
+
+    def durable(self):
+        """A twin with only what no power cut could take away."""
+        twin = self.copy()
+        twin.power_cut(survival=0)
         return twin
 
 
@@ -71,6 +86,7 @@ class Shape:
     island_blocks: int = 48
     step_seconds: float = 1 / 64
     disk_slowness: int = 1
+    cramped: bool = False  # the engine's limits are so low that this small pool meets them
 
     @classmethod
     def drawn(cls, chance, spares):
@@ -84,8 +100,9 @@ class Shape:
             bucket_bytes=bucket_bytes,
             data_buckets=data_buckets,
             island_blocks=chance.choice((4, 16, 48)),
-            step_seconds=chance.choice((1 / 1024, 1 / 64, 1 / 64)),
+            step_seconds=chance.choice((0, 1 / 1024, 1 / 64, 1 / 64, 1 / 64)),
             disk_slowness=chance.choice((1, 4)),
+            cramped=chance.random() < 0.3,
         )
 
 
@@ -165,7 +182,9 @@ class World:
     def boot(self, chance):
         for name, disk in self.disks.items():
             slowness = self.shape.disk_slowness if name in self.references else 1
-            disk.timing = Steps(self.shape.step_seconds * slowness, chance)
+            # With no step, a cache device ends each transfer at once, as a file in memory may.
+            seconds = (self.shape.step_seconds or (name in self.references) / 64) * slowness
+            disk.timing = Steps(seconds, chance) if seconds else None
         host = Host(self.disks)
         if self.handover is None:
             self.handover = mmap.mmap(-1, HANDOVER_BYTES, mmap.MAP_PRIVATE)

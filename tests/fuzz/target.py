@@ -27,7 +27,7 @@ async def _read_back(image, content):
 
 
 async def _use(pool, vandal):
-    """A forged checksum can make the index say anything. Without its mark, a damaged last batch looks torn."""
+    """A forged checksum can make the index say anything. With no mark, a damaged last batch looks torn."""
     trusted = not vandal.reseal and not vandal.hit_mark
     for name, image in pool.images.items():
         image.problems()

@@ -1,4 +1,4 @@
-"""Seeded damage of every kind: the outcome is a repair or a clear refusal, within a cap on time and memory."""
+"""Seeded damage of every kind ends in a repair or a clear refusal, within a cap on time and memory."""
 
 import random
 import tracemalloc
