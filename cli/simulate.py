@@ -195,7 +195,7 @@ def _figures(counts: "Counts", timeline: "Timeline | None") -> dict[str, Any]:
         for stream in timeline.streams
         if stream.requests
     ]
-    least = 100 - float(timeline.pool["in_use"].max())
+    least = 100 - timeline.most_in_use
     return figures | {"seconds": seconds, "min_available_percent": least, "streams": streams}
 
 

@@ -43,7 +43,7 @@ class Runs:
 
 
 class Batch:
-    """Its buckets come free only near the end of the sweep, since each holds blocks from all over the disk."""
+    """Its buckets come free late in the sweep, since each holds blocks from all over the disk."""
 
     def __init__(self, index: Index, buckets: BucketIds, runs: Runs) -> None:
         self.index, self.buckets, self.runs = index, buckets, runs

@@ -71,12 +71,18 @@ class Courier:
     async def trip(self, batch: Batch, failure: HomingError | None = None) -> AsyncIterator[Trip]:
         """What is sent is settled about once a second, and all of it by the end."""
         ended = trio.Event()
-        async with trio.open_nursery() as settling:
-            async with trio.open_nursery() as writes:
-                trip = Trip(batch, Homing(self._image), writes, failure)
-                settling.start_soon(self._keep_settling, trip, ended)
-                yield trip
-            ended.set()
+        # Half-written buckets look thin, but packing them would only copy what is about to be clean.
+        homeward = reclaim.homeward if (reclaim := self._image.pool.reclaim) else {}
+        homeward[batch] = batch.buckets
+        try:
+            async with trio.open_nursery() as settling:
+                async with trio.open_nursery() as writes:
+                    trip = Trip(batch, Homing(self._image), writes, failure)
+                    settling.start_soon(self._keep_settling, trip, ended)
+                    yield trip
+                ended.set()
+        finally:
+            del homeward[batch]
 
     async def _keep_settling(self, trip: Trip, ended: trio.Event) -> None:
         last, settled_blocks = False, 0

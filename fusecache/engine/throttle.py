@@ -1,6 +1,7 @@
 """Slows an image's writers to what its backing device drains, before the pool is full of dirty data."""
 
 import math
+import random
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,7 @@ LEAST_BYTES_PER_SECOND = 64 << 10
 # A batch may hold this part of the way from the setpoint to the limit, so that freeing it in one go
 # keeps to the flat of the pool's line.
 BATCH_PART = 0.5
+DITHER = 0.1  # of a write's price, or writers that began together would come in bursts for ever
 SHARE_SECONDS = 0.05  # between two surveys of the pool's devices
 
 
@@ -37,6 +39,7 @@ class Throttle:
         self.paused_seconds = 0.0  # summed over all writes
         self._waiting: FairShare[_Pause] = FairShare()
         self._share, self._surveyed_at = 1.0, -math.inf
+        self._dice = random.Random(0)
 
     def free_run_percent(self) -> int:
         """Up to this share of the pool in use, `pause` is not called."""
@@ -93,7 +96,7 @@ class Throttle:
         buckets_per_second = image.writeback.courier.relief.bytes_per_second / (
             index.bucket_blocks * BLOCK_BYTES
         )
-        # Dirty buckets fall by a batch at a time. The device's steep line is given the middle of that sawtooth.
+        # Dirty buckets fall a batch at a time. The device's steep line gets the middle of that sawtooth.
         own = index.holdings(image.volume.device)["dirty_buckets"] + share * index.log_buckets
         own -= sum(batch.head_start for batch in image.writeback.batches)
         own += min(self.batch_buckets(index), buckets_per_second * MOST_BATCH_SECONDS) / 2
@@ -110,7 +113,7 @@ class Throttle:
         nbytes += -nbytes % BLOCK_BYTES
         began, pause = trio.current_time(), _Pause()
         self._serve()
-        self._waiting.join(pause, nbytes)
+        self._waiting.join(pause, round(nbytes * self._dice.uniform(1 - DITHER, 1 + DITHER)))
         try:
             await self._wait(pause, nbytes, began)
         finally:

@@ -1,4 +1,4 @@
-"""A backing device's writeback task: when to write, and how fast. What keeps the data safe is in homing.py."""
+"""A backing device's writeback task: when to write, and how fast. homing.py keeps the data safe."""
 
 import enum
 import math
@@ -43,6 +43,7 @@ class Writeback:
         self._image = image
         self.courier = Courier(image)
         self.batches: list[Batch] = []  # begun, and not yet settled
+        self.controller = update  # an experiment may put another in its place
         self._terms, self._change = Terms(), 0
         self._pacer = Pacer(trio.current_time(), image.settings.writeback_rate * SECTOR_BYTES)
         self._paced = False  # the last write was
@@ -136,17 +137,16 @@ class Writeback:
 
     def _update(self, index: Index) -> None:
         image, settings = self._image, self._image.settings
+        paced = self._paced and self.gear == Gear.PACED and not self.failing
         reading = Reading(
             dirty=image.dirty_bytes // SECTOR_BYTES,
             target=self.target // SECTOR_BYTES,
-            keeping_up=self._paced
-            and self.gear == Gear.PACED
-            and self._pacer.keeping_up(trio.current_time()),
+            keeping_up=paced and self._pacer.keeping_up(trio.current_time()),
             in_use_percent=index.in_use(),
             dirty_buckets=index.holdings(image.volume.device)["dirty_buckets"],
             bucket_sectors=index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES,
         )
-        self._terms = update(self._terms.error_sum, reading, settings)
+        self._terms = self.controller(self._terms.error_sum, reading, settings)
         self._change, settings.writeback_rate = self._terms.rate - settings.writeback_rate, self._terms.rate
 
     # The task
@@ -273,7 +273,7 @@ class Writeback:
         self._failed_batches += 1
 
     async def drain(self, progress: Progress | None) -> None:
-        """Brings home, at full speed, all that is dirty now. Raises HomingError, with all ranges that failed."""
+        """Brings home, at full speed, all that is dirty now. Raises HomingError with all that failed."""
         volume = self._image.volume
         self._drains += 1
         try:

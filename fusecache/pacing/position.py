@@ -7,6 +7,9 @@ from dataclasses import dataclass
 
 MAX_RATIO = 2.0
 DEVICE_FLOOR = 1 / 4
+# Our addition. A cache is far larger than a few seconds of its disks, so a device's line is very steep.
+# One that holds less than its share would otherwise outweigh the pool's line, right up to the limit.
+CROWDED_CEILING = 1.2
 MIN_SHARE = 1 / 256
 SPAN_SECONDS = 8
 
@@ -48,5 +51,7 @@ def position_ratio(
     levels: Levels, dirty: float, own_dirty: float, share: float, drained_per_second: float
 ) -> float:
     """The allowed write rate, as a multiple of what the device drains."""
-    ratio = pool_line(levels, dirty) * device_line(levels, own_dirty, share, drained_per_second)
-    return min(max(ratio, 0.0), MAX_RATIO)
+    own = device_line(levels, own_dirty, share, drained_per_second)
+    if dirty > levels.setpoint:
+        own = min(own, CROWDED_CEILING)
+    return min(max(pool_line(levels, dirty) * own, 0.0), MAX_RATIO)

@@ -6,7 +6,6 @@ import random
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import count
 from typing import Any
 
 from fusecache.errors import FusecacheError
@@ -26,6 +25,7 @@ class Load:
     name: str = "load"
     pattern: str = "randread"
     request_bytes: int = 4096
+    write_bytes: int | None = None  # where writes differ from reads
     depth: int = 1
     iops: float = math.inf  # of all clients together
     read_percent: int = 50  # of the mixed patterns
@@ -37,26 +37,31 @@ class Load:
     run_seconds: float = math.inf
     device: int = 0
 
-    def requests(self, device_bytes: int, seed: int) -> Iterator[tuple[bool, int]]:
-        """Whether to write, and where, without end."""
+    def requests(self, device_bytes: int, seed: int) -> Iterator[tuple[bool, int, int]]:
+        """Whether to write, where and how much, without end."""
         size = device_bytes - self.offset_bytes if self.size_bytes is None else self.size_bytes
-        if size < self.request_bytes or self.offset_bytes + size > device_bytes:
+        if size < max(self.request_bytes, self.write_bytes or 0) or self.offset_bytes + size > device_bytes:
             raise FusecacheError(
                 f"the range of {quoted(self.name)} must hold one request and lie inside the disk's "
                 f"{format_size(device_bytes)}; change its offset or size, or --disk-size"
             )
-        return self._draw(size // self.request_bytes, random.Random(seed))
+        return self._draw(size, random.Random(seed))
 
-    def _draw(self, places: int, dice: random.Random) -> Iterator[tuple[bool, int]]:
+    def _draw(self, size: int, dice: random.Random) -> Iterator[tuple[bool, int, int]]:
         read_percent = {"read": 100, "write": 0, "rw": self.read_percent}[self.pattern.removeprefix("rand")]
-        for number in count():
+        end = 0
+        while True:
+            write = dice.random() * 100 >= read_percent
+            length = self.write_bytes if write and self.write_bytes else self.request_bytes
+            places = size // length
             if not self.pattern.startswith("rand"):
-                place = number % places
+                start = end if end + length <= size else 0
             elif self.zipf:
-                place = _zipf_rank(dice.random(), places, self.zipf) * SCATTER % places
+                start = _zipf_rank(dice.random(), places, self.zipf) * SCATTER % places * length
             else:
-                place = dice.randrange(places)
-            yield dice.random() * 100 >= read_percent, self.offset_bytes + place * self.request_bytes
+                start = dice.randrange(places) * length
+            end = start + length
+            yield write, self.offset_bytes + start, length
 
 
 def _zipf_rank(uniform: float, places: int, exponent: float) -> int:
@@ -98,6 +103,7 @@ _OPTIONS: dict[str, tuple[str, Callable[[str], Any]]] = {
     "name": ("name", str),
     "rw": ("pattern", _pattern),
     "bs": ("request_bytes", _within(parse_size, 1, MOST_REQUEST_BYTES, "a size from 1 to 1M")),
+    "write_bs": ("write_bytes", _within(parse_size, 1, MOST_REQUEST_BYTES, "a size from 1 to 1M")),
     "iodepth": ("depth", _within(int, 1, MOST_DEPTH, f"a whole number from 1 to {MOST_DEPTH}")),
     "rate_iops": ("iops", _within(float, 0.001, 1e7, "a number from 0.001 to 10000000")),
     "rwmixread": ("read_percent", _within(int, 0, 100, "a whole number from 0 to 100")),
@@ -114,7 +120,8 @@ _ALIASES = {"readwrite": "rw", "blocksize": "bs", "depth": "iodepth", "iops": "r
 def parse_load(description: str) -> Load:
     """From words such as `rw=randwrite bs=64k iodepth=8`, with spaces or commas between them."""
     fields: dict[str, Any] = {}
-    for word in re.findall(r"[^\s,]+", re.sub(r"\s*=\s*", "=", description)):
+    description = re.sub(r"(bs=\w+),(?=\d)", r"\1 write_bs=", re.sub(r"\s*=\s*", "=", description))
+    for word in re.findall(r"[^\s,]+", description):
         option, _, text = word.removeprefix("--").partition("=") if "=" in word else ("rw", "", word)
         option = _ALIASES.get(option.lower(), option.lower())
         if option not in _OPTIONS:

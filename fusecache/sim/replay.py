@@ -41,8 +41,7 @@ async def _replay(trace: Iterable[Requests], setup: Setup) -> Counts:
                 second = int(seconds[start])
                 await _feed(image, feeder, requests, start, end)
             sent += count
-        counts = Counts.of(pool)
-    return counts
+        return Counts.of(pool)
 
 
 async def _feed(image: Image, feeder: Feeder, requests: Requests, at: int, end: int) -> None:

@@ -1,4 +1,4 @@
-"""Makes a trace's requests fit the engine: in pieces that it takes whole, on a clock without long gaps."""
+"""Makes a trace's requests fit the engine, in pieces that it takes whole."""
 
 from collections.abc import Iterable, Iterator
 
@@ -21,7 +21,7 @@ TRACE_DEVICE_BYTES = MAX_BACKING_BYTES
 
 
 def in_pieces(trace: Iterable[Requests]) -> Iterator[Requests]:
-    """Long reads and writes are cut at block edges, as the kernel would cut them. `op` becomes the engine's."""
+    """Long reads and writes are cut at block edges. `op` becomes the engine's."""
     for requests in trace:
         head = requests.offset % BLOCK_BYTES
         long = (requests.op <= Op.WRITE) & (requests.length > LONGEST_REQUEST_BYTES)

@@ -83,3 +83,4 @@ class Timeline:
     devices: list[Series] = field(default_factory=list)
     streams: list[Stream] = field(default_factory=list)
     cutoff_percent: int = 70
+    most_in_use: int = 0  # after any request, in whole percent

@@ -48,7 +48,8 @@ class Simulation:
         self.timeline = Timeline(devices=[Series() for _ in disks])
         self.timeline.cutoff_percent = pool.settings.cutoff_writeback_sync
         self.skipped_seconds = 0.0  # of a trace, in which nothing happened
-        self._seed = seed
+        assert pool.store is not None
+        self._index, self._seed = pool.store.index, seed
         self._began = trio.current_time()
         self._drained = [0] * len(disks)
         self._data = Buffer(LONGEST_REQUEST_BYTES)
@@ -75,6 +76,7 @@ class Simulation:
                 f"a request failed after {self.seconds:.0f} s ({error.strerror}): the modelled disk cannot "
                 "answer within io_timeout; use a faster one, fewer requests at once, or --set io_timeout"
             ) from error
+        self.timeline.most_in_use = max(self.timeline.most_in_use, self._index.in_use())
         if stream:
             stream.record(length, trio.current_time() - began)
 
@@ -96,8 +98,8 @@ class Simulation:
                     await trio.sleep_until(mine)
                 if max(mine, now) >= end:
                     return
-                write, offset = next(requests)
-                await self.request(image, stream, Op.WRITE if write else Op.READ, offset, load.request_bytes)
+                write, offset, length = next(requests)
+                await self.request(image, stream, Op.WRITE if write else Op.READ, offset, length)
                 writes += write
                 if write and load.flush_every and writes % load.flush_every == 0:
                     await self.request(image, None, Op.FLUSH, 0, 0)
@@ -107,9 +109,7 @@ class Simulation:
         return stream
 
     def record(self) -> None:
-        timeline = self.timeline
-        assert self.pool.store is not None
-        index = self.pool.store.index
+        timeline, index = self.timeline, self._index
         in_use = 100 * (index.holdings()["dirty_buckets"] + index.log_buckets) / index.pool_buckets
         timeline.pool.add(seconds=self.seconds, in_use=in_use)
         for number, (image, series) in enumerate(zip(self.images, timeline.devices, strict=True)):
@@ -162,7 +162,6 @@ def run_loads(
                 await running.run_for(1)
                 if progress:
                     progress(done + 1, math.ceil(seconds))
-            outcome = running.outcome()
-        return outcome
+            return running.outcome()
 
     return run_virtual(main, seed=setup.seed)

@@ -51,8 +51,7 @@ async def _replay(trace: Iterable[Requests], setup: Setup, disk: DiskModel) -> O
             await _send(running, trace, disks)
             recording.cancel_scope.cancel()
         running.record()
-        outcome = running.outcome()
-    return outcome
+        return running.outcome()
 
 
 async def _keep_recording(running: Simulation) -> None:

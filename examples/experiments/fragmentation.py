@@ -1,0 +1,93 @@
+"""Experiment 3: the fragmentation term, with the throttle off. The published sizes are divided by 1,600."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from examples.experiments.flood import MIB
+from fusecache.sim.loads import Load
+from fusecache.sim.plots import draw, new_figure, save_figure
+from fusecache.sim.series import Timeline
+from fusecache.sim.setup import Setup
+from fusecache.sim.timed import DiskModel, run_loads
+
+CACHE_BYTES = 256 * MIB
+# A log or a table that is rewritten all the time leaves each bucket with only the writes that came between.
+FRAGMENTING = [
+    Load("scattered", "randwrite", 16 << 10, iops=12),
+    Load("hot", "randwrite", 16 << 10, iops=88, size_bytes=MIB),
+]
+LOADS = {
+    "published, depth 1": [Load("mixed", "randrw", 64 << 10, write_bytes=8 << 10)],
+    "published, depth 32": [
+        Load("writer", "randwrite", 4096, iops=150),
+        Load("mixed", "randrw", 64 << 10, write_bytes=8 << 10, depth=32),
+    ],
+    "hot spot": FRAGMENTING,
+}
+REMEDIES = {"neither": (0, 0), "term": (1, 0), "term and packing": (1, 1)}
+
+
+@dataclass(frozen=True)
+class Result:
+    """Figures are of the last quarter of the run, unless they say otherwise."""
+
+    timeline: Timeline
+    cache_bytes: int
+
+    @property
+    def _late(self) -> slice:
+        return slice(-len(self.timeline.pool["seconds"]) // 4, None)
+
+    @property
+    def available(self) -> float:
+        return 100 - self.timeline.pool["in_use"][self._late].mean()
+
+    @property
+    def dirty(self) -> float:
+        return 100 * self.timeline.devices[0]["dirty"][self._late].mean() / self.cache_bytes
+
+    @property
+    def latency(self) -> float:
+        return self.timeline.streams[0].series["mean"][self._late].mean()
+
+    @property
+    def highest_rate(self) -> float:
+        """Of the whole run, in sectors a second."""
+        return self.timeline.devices[0]["rate"].max() / 512
+
+    def __str__(self) -> str:
+        return (
+            f"{self.available:.0f}% available (at least {100 - self.timeline.most_in_use}%), "
+            f"{self.dirty:.1f}% dirty, latency {self.latency * 1000:.2f} ms, rate up to {self.highest_rate:,.0f}"
+        )
+
+
+def fragment(loads: list[Load], remedy: str, cache_bytes: int = CACHE_BYTES, seconds: int = 400) -> Result:
+    term, packing = REMEDIES[remedy]
+    setup = Setup(
+        cache_bytes,
+        device_settings={"writeback_throttle": 0, "writeback_consider_fragment": term},
+        pool_settings={"copy_gc_enabled": packing},
+    )
+    return Result(run_loads(loads, setup, [DiskModel(cache_bytes * 5 // 2)], seconds).timeline, cache_bytes)
+
+
+def main(plot_dir: Path) -> None:
+    figure = new_figure(12, 8)
+    columns = figure.subplots(4, len(LOADS), sharex=True, sharey="row").T
+    for (name, loads), (available, dirty, rate, latency) in zip(LOADS.items(), columns, strict=True):
+        available.set(title=name, ylim=(20, 100))
+        latency.set(xlabel="Seconds", yscale="log")
+        rate.set(yscale="log")
+        for remedy, style in zip(REMEDIES, ("-", "--", ":"), strict=True):
+            result = fragment(loads, remedy)
+            print(f"{name}, {remedy}: {result}")
+            timeline, seconds = result.timeline, result.timeline.pool["seconds"]
+            draw(available, seconds, 100 - timeline.pool["in_use"], remedy, style)
+            draw(dirty, seconds, 100 * timeline.devices[0]["dirty"] / CACHE_BYTES, "", style)
+            draw(rate, seconds, timeline.devices[0]["rate"] / 512, "", style)
+            draw(latency, seconds, timeline.streams[0].series["mean"] * 1000, "", style)
+    labels = ("Available (%)", "Dirty data (%)", "Rate (sectors/s)", "Mean latency (ms)")
+    for axes, label in zip(columns[0], labels, strict=True):
+        axes.set(ylabel=label)
+    save_figure(figure, str(plot_dir / "fragmentation.png"))
