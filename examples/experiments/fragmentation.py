@@ -1,4 +1,4 @@
-"""Experiment 3: the fragmentation term, with the throttle off. The published sizes are divided by 1,600."""
+"""Experiment 3: the fragmentation term, with the throttle off. The published sizes are divided by 3,200."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +10,7 @@ from fusecache.sim.series import Timeline
 from fusecache.sim.setup import Setup
 from fusecache.sim.timed import DiskModel, run_loads
 
-CACHE_BYTES = 256 * MIB
+CACHE_BYTES = 128 * MIB
 # A log or a table that is rewritten all the time leaves each bucket with only the writes that came between.
 FRAGMENTING = [
     Load("scattered", "randwrite", 16 << 10, iops=12),
@@ -62,7 +62,7 @@ class Result:
         )
 
 
-def fragment(loads: list[Load], remedy: str, cache_bytes: int = CACHE_BYTES, seconds: int = 400) -> Result:
+def fragment(loads: list[Load], remedy: str, cache_bytes: int = CACHE_BYTES, seconds: int = 200) -> Result:
     term, packing = REMEDIES[remedy]
     setup = Setup(
         cache_bytes,

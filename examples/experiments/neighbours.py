@@ -39,7 +39,9 @@ class Result:
 def neighbours(cache_bytes: int, iops: float, seconds: int = 60) -> Result:
     disks = [DiskModel(100 * cache_bytes, iops), DiskModel(100 * cache_bytes, iops / 10, 15e6)]
     loads = [replace(FLOOD, name="fast"), replace(FLOOD, name="slow", device=1)]
-    return Result(*(run_loads(loads[:count], Setup(cache_bytes), disks, seconds).timeline for count in (1, 2)))
+    return Result(
+        *(run_loads(loads[:count], Setup(cache_bytes), disks, seconds).timeline for count in (1, 2))
+    )
 
 
 def plot(result: Result, path: Path) -> None:

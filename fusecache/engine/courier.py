@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from fusecache.engine.batches import Batch
-from fusecache.engine.homing import Homing, HomingError
+from fusecache.engine.homing import DEVICE_GONE, Homing, HomingError
 from fusecache.engine.ranges import Ranges
 from fusecache.pacing.bandwidth import Bandwidth, Recent
 from fusecache.pacing.depth import Depth
@@ -24,7 +24,6 @@ READERS_LINGER_SECONDS = 5.0  # after a miss, the next is expected for so long
 QUEUE_SECONDS = 0.01  # what the first miss after a quiet time may find ahead of it
 HURRIED_QUEUE_SECONDS = 0.05
 MOST_YIELD_SECONDS = 0.05
-DEVICE_GONE = (errno.ENODEV, errno.ETIMEDOUT, errno.ESHUTDOWN)
 
 
 @dataclass(eq=False)

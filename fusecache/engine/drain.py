@@ -6,8 +6,8 @@ import numpy as np
 import trio
 
 from fusecache.engine.batches import MOST_BATCH_BLOCKS, Batch
-from fusecache.engine.courier import DEVICE_GONE, Courier
-from fusecache.engine.homing import HomingError
+from fusecache.engine.courier import Courier
+from fusecache.engine.homing import DEVICE_GONE, HomingError
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import Index
 from fusecache.store.recovery import Progress

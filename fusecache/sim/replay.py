@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import trio
+from trio.testing import wait_all_tasks_blocked
 
 from fusecache.devices.core import Buffer
 from fusecache.devices.null import NullDevice
@@ -50,6 +51,10 @@ async def _feed(image: Image, feeder: Feeder, requests: Requests, at: int, end: 
         if (request := feeder.unfinished) is not None:
             await request.wait()
             if request.deferred:
+                if image.throttle.active:
+                    # Disks that take no time keep up with anything, if writeback is given its turn.
+                    image.writeback.hurry()
+                    await wait_all_tasks_blocked()
                 await image.resume(request)
 
 

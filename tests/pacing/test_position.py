@@ -45,3 +45,8 @@ def test_the_ratio_is_between_0_and_2_whatever_the_cutoffs(background, limit, di
 def test_more_dirty_data_never_allows_more(dirty, more, own, own_more, share, drained):
     before = position_ratio(LEVELS, dirty, own, share, drained)
     assert position_ratio(LEVELS, dirty + more, own + own_more, share, drained) <= before
+
+
+def test_a_device_far_under_its_share_cannot_outweigh_the_pool_near_the_limit():
+    assert position_ratio(LEVELS, 62.5, 30, 1, 0.1) == 2
+    assert position_ratio(LEVELS, 66.25, 30, 1, 0.1) == pytest.approx(0.875 * 1.2)

@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fusecache.pacing.bandwidth import Bandwidth
+from fusecache.pacing.bandwidth import Bandwidth, Recent
+from fusecache.pacing.depth import Depth
 from fusecache.pacing.pacer import Pacer
 from fusecache.pacing.sharing import FairShare
 
@@ -89,3 +90,29 @@ def test_waiting_writes_get_exactly_the_rate_and_leave_in_order_of_size(sizes):
         order += share.advance(now)
     assert now == pytest.approx(sum(sizes) / 1e6, rel=1e-3)
     assert [sizes[ticket] for ticket in order] == sorted(sizes)
+
+
+def test_what_a_late_timer_leaves_unused_is_kept_for_five_milliseconds():
+    share = waiting(1e6, [1000])
+    assert share.advance(1.0) == [0]
+    share.join(1, 6000)
+    assert share.advance(1.0) == []
+    assert share.next_release() == pytest.approx(1.001)
+
+
+def test_recent_writeback_is_a_rate_that_fades():
+    recent = Recent()
+    for tick in range(3000):
+        recent.add(tick / 100, 10)
+    assert recent.bytes_per_second(30) == pytest.approx(1000, rel=0.01)
+    assert recent.bytes_per_second(33) == pytest.approx(1000 / math.e, rel=0.01)
+
+
+@pytest.mark.parametrize(("loaded", "idle_limit", "busy_limit"), [(0.08, 1, 6), (0.01, 9, 32)])
+def test_a_device_is_given_as_many_writes_as_it_does_side_by_side(loaded, idle_limit, busy_limit):
+    # One write alone takes 10 ms. Eight take 80 ms each with one head, and 10 ms on an array.
+    depth = Depth()
+    depth.record(0.01, 1)
+    for _ in range(200):
+        depth.record(loaded, 8)
+    assert (depth.limit(0), depth.limit(0.05)) == (idle_limit, busy_limit)
