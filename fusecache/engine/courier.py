@@ -34,6 +34,7 @@ class Trip:
     homing: Homing
     writes: trio.Nursery
     failure: HomingError | None  # with all the ranges that failed
+    failures_in_a_row: int = 0
 
     @property
     def device_gone(self) -> bool:
@@ -127,13 +128,14 @@ class Courier:
                 written = await trip.homing.write(first, count)
         except HomingError as error:
             self.failures_in_a_row += 1
+            trip.failures_in_a_row += 1
             trip.note(error)
         else:
             room = count * batch.buckets_per_block * batch.index.bucket_blocks * BLOCK_BYTES
             self.relief.record(room, 0)
             if written:
                 now = trio.current_time()
-                self.failures_in_a_row = 0
+                self.failures_in_a_row = trip.failures_in_a_row = 0
                 self.bandwidth.record(written, 0)
                 self.recent.add(now, written)
                 self._depth.record(now - began, under_way)

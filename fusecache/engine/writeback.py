@@ -230,7 +230,9 @@ class Writeback:
 
     async def _sweep(self, trip: Trip) -> None:
         idle, skip = self.gear == Gear.IDLE, 0
-        for first, count in trip.batch.runs:
+        # What a leap over a bad range has missed is reached from the other side.
+        backwards = self._failed_batches and self._dice.random() < 0.5
+        for first, count in reversed(list(trip.batch.runs)) if backwards else trip.batch.runs:
             if skip:
                 skip -= 1
                 continue
@@ -241,7 +243,7 @@ class Writeback:
                 piece = self._spend(count) if gear == Gear.PACED else count
                 await self.courier.send(trip, first, piece, hurried=gear == Gear.HURRIED)
                 first, count = first + piece, count - piece
-            if (excess := self.courier.failures_in_a_row - FAILING_AFTER) > 0:
+            if (excess := trip.failures_in_a_row - FAILING_AFTER) > 0:
                 # Ever longer leaps find the end of a bad range, and soon end a sweep of a dead device.
                 skip = self._dice.randrange(1 << min(excess, 16))
 

@@ -1,6 +1,7 @@
 """Turns a rate into the time of the next write."""
 
 MAX_CREDIT_SECONDS = 2.0
+MAX_STRETCH_SECONDS = 2.5  # to which a fall of the rate may put off the next write
 SLACK_SECONDS = 0.001
 
 
@@ -27,7 +28,10 @@ class Pacer:
 
     def set_rate(self, now: float, bytes_per_second: float) -> None:
         if self._due > now:
-            self._due = now + (self._due - now) * self.bytes_per_second / bytes_per_second
+            delay = self._due - now
+            self._due = now + min(
+                delay * self.bytes_per_second / bytes_per_second, max(delay, MAX_STRETCH_SECONDS)
+            )
         self.bytes_per_second = bytes_per_second
 
     def forget_credit(self, now: float) -> None:

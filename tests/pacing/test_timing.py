@@ -116,3 +116,10 @@ def test_a_device_is_given_as_many_writes_as_it_does_side_by_side(loaded, idle_l
     for _ in range(200):
         depth.record(loaded, 8)
     assert (depth.limit(0), depth.limit(0.05)) == (idle_limit, busy_limit)
+
+
+def test_a_fall_of_the_rate_puts_the_next_write_off_by_little():
+    pacer = Pacer(0.0, 1e6)
+    pacer.spend(0.0, 250_000)
+    pacer.set_rate(0.0, 4096)
+    assert pacer.delay(0.0) == 2.5

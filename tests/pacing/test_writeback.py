@@ -2,6 +2,7 @@
 
 import errno
 import random
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -30,6 +31,15 @@ async def scatter(image, count, length=BLOCK, seed=0):
     return written
 
 
+@contextmanager
+def within(seconds):
+    """A request cannot be cancelled, so a time-out alone might never strike."""
+    began = trio.current_time()
+    with trio.fail_after(seconds):
+        yield
+    assert trio.current_time() - began <= seconds
+
+
 def is_home(disk, written):
     return all(disk.peek(offset, len(data), durable=True) == data for offset, data in written.items())
 
@@ -37,6 +47,7 @@ def is_home(disk, written):
 async def keep_reading(image, latencies=None):
     dice = random.Random(1)
     while True:
+        await trio.lowlevel.checkpoint()
         began = trio.current_time()
         await image.read(dice.randrange(image.blocks // 2) * 2 * BLOCK + BLOCK, BLOCK)
         if latencies is not None:
@@ -62,7 +73,7 @@ async def test_the_bytes_drained_match_the_rate(autojump_clock, sectors):
     async with rig.image("writeback", writeback_rate_minimum=sectors, writeback_percent=40) as image:
         await image.pool.set("idle_max_writeback_rate", 0)
         await scatter(image, 180, 64 * KIB)
-        await trio.sleep(6)
+        await trio.sleep(8)
         before = rig.disk.written_bytes
         await trio.sleep(30)
         assert image.writeback.rate == sectors * 512
@@ -70,7 +81,7 @@ async def test_the_bytes_drained_match_the_rate(autojump_clock, sectors):
 
 
 async def test_dirty_data_falls_every_second_within_a_batch(autojump_clock):
-    async with slow_rig().image("writeback", writeback_running=0, writeback_delay=1) as image:
+    async with slow_rig(size=4096 * MIB).image("writeback", writeback_running=0, writeback_delay=1) as image:
         await scatter(image, 1000)
         await trio.sleep(3)
         await image.set("writeback_running", 1)
@@ -82,7 +93,7 @@ async def test_dirty_data_falls_every_second_within_a_batch(autojump_clock):
 
 
 async def test_an_idle_image_drains_at_full_speed_until_the_next_request(autojump_clock):
-    rig = slow_rig(cache=32 * MIB)
+    rig = slow_rig(cache=32 * MIB, size=4096 * MIB)
     async with rig.image("writeback", writeback_percent=40, writeback_rate_update_seconds=1) as image:
         written = await scatter(image, 2000)
         await trio.sleep(29)
@@ -127,7 +138,7 @@ async def test_a_drain_ends_under_a_steady_client(autojump_clock, client):
     async with rig.image("writeback", writeback_running=0) as image, trio.open_nursery() as nursery:
         written = await scatter(image, 300)
         nursery.start_soon(client, image)
-        with trio.fail_after(15):
+        with within(15):
             await image.drain()
         assert is_home(rig.disk, written)
         nursery.cancel_scope.cancel()
@@ -211,7 +222,7 @@ async def test_writeback_at_most_triples_the_p99_of_misses(autojump_clock, timin
 async def test_a_device_that_works_in_parallel_is_given_a_deep_queue(autojump_clock):
     async with slow_rig(Latency(0.05)).image("writeback", writeback_running=0) as image:
         await scatter(image, 640)
-        with trio.fail_after(640 * 0.05 / 12):
+        with within(640 * 0.05 / 12):
             await image.drain()
 
 
@@ -220,7 +231,7 @@ async def test_a_cache_full_of_clean_data_absorbs_a_burst_at_its_own_speed(autoj
     async with rig.image("writeback", sequential_cutoff=0) as image:
         for offset in range(0, 16 * MIB, MIB // 4):
             await image.read(offset, MIB // 4)
-        with trio.fail_after(32 * 0.01 / 10):
+        with within(32 * 0.01 / 10):
             await scatter(image, 32, 64 * KIB)
         assert image.throttle.paused_seconds == 0
 
@@ -232,8 +243,9 @@ async def test_a_flood_is_slowed_short_of_the_cutoff_and_loses_nothing(autojump_
         assert image.throttle.active
         assert 55 < image.pool.figures().in_use_percent < 70
         assert image.throttle.paused_seconds > 1
-        # One seek of 3 to 10 ms for each write.
-        assert 64 * KIB * 100 < image.throttle.bandwidth < 64 * KIB * 333
+        assert image.throttle.bandwidth == pytest.approx(
+            rig.disk.written_bytes / rig.disk.timing.busy_seconds, rel=0.15
+        )
         await image.drain()
         assert is_home(rig.disk, written)
         assert not image.throttle.active
@@ -248,7 +260,7 @@ async def test_without_the_throttle_writes_go_through_at_the_cutoff(autojump_clo
 
 async def test_paused_writeback_leaves_no_writer_waiting(autojump_clock):
     async with slow_rig().image("writeback", writeback_running=0) as image:
-        with trio.fail_after(5):
+        with within(5):
             await scatter(image, 150, 64 * KIB)
         assert image.throttle.paused_seconds == 0
 
@@ -259,7 +271,7 @@ async def test_a_dead_device_gives_a_flood_an_error_in_bounded_time(autojump_clo
     async with rig.image("writeback") as image:
         await scatter(image, 100, 64 * KIB)
         getattr(rig.disk, death)()
-        with trio.fail_after(30), pytest.raises(OSError) as caught:
+        with within(30), pytest.raises(OSError) as caught:
             await scatter(image, 100, 64 * KIB, seed=1)
         assert caught.value.errno == errno.EIO
 
@@ -272,5 +284,5 @@ async def test_a_paused_device_that_fills_the_pool_does_not_stop_another(autojum
         for offset in range(0, 64 * MIB, 128 * KIB):
             if paused.pool.figures().in_use_percent < 69:
                 await paused.write(offset, bytes(64 * KIB))
-        with trio.fail_after(50 * 0.2):
+        with within(50 * 0.2):
             await scatter(other, 50, 64 * KIB)

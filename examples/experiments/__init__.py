@@ -1,0 +1,1 @@
+"""The control experiments. docs/tuning.md shows what they give."""
