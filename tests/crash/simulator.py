@@ -103,7 +103,6 @@ class Run:
             async with life.serving() as pool:
                 life.replaceable = True
                 await self._serve(life)
-                life.replaceable = False
                 life.note("stopping")
                 flushes = {
                     world.references[name]: world.references[name].begin_flush() for name in pool.images
@@ -112,7 +111,7 @@ class Run:
             if life.pool or not world.troubled:
                 raise
             life.note(f"the start failed: {error}")
-            life.replaceable = False
+        life.replaceable = False
         if not world.troubled:
             for reference, began in flushes.items():
                 reference.end_flush(began)

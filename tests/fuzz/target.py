@@ -26,15 +26,16 @@ async def _read_back(image, content):
         assert content is None or data == content[offset : offset + STEP_BYTES], f"wrong bytes at {offset}"
 
 
-async def _use(pool, vandal):
+async def _use(pool, vandal, without):
     """A forged checksum can make the index say anything. With no mark, a damaged last batch looks torn."""
     trusted = not vandal.reseal and not vandal.hit_mark
     for name, image in pool.images.items():
         image.problems()
         await _read_back(image, vandal.specimen.contents[name] if trusted else None)
-    assert not _changes(device for device in vandal.devices.values() if device not in vandal.caches), (
-        "a backing device was written"
-    )
+    # Without a cache device the log must move, and dirty data in its way may be written home.
+    assert without or not _changes(
+        device for device in vandal.devices.values() if device not in vandal.caches
+    ), "a backing device was written"
     for image in pool.images.values():
         try:
             await image.write(0, bytes(min(image.size_bytes, CONTENT_BYTES)))
@@ -57,7 +58,7 @@ async def _examine(vandal, without):
         plan = Plan(caches[:1], without=["cache1"], discard_dirty=True) if without else Plan(caches)
         async with open_pool(host, plan) as pool:
             started = True
-            await _use(pool, vandal)
+            await _use(pool, vandal, without)
     except FusecacheError as error:
         assert not started and not _changes(vandal.devices.values()), f"a refusal came after a write: {error}"
         return "refused"
