@@ -32,10 +32,11 @@ cdef enum:
     ECHO_STEPS = 4         # a use this soon after the last is part of the same task, and proves nothing
     ECHO_SLOTS = 1024
     MISSES_PER_REUSE = 8   # what a first reuse adds to the allowance
-    GHOST_STEPS = TURN // 4  # a ghost's time has four bits, in this unit
+    GHOST_STEPS = TURN // 4  # the unit of a ghost's time
     SWEEP_STEPS = 1 << 15  # half the clock's range
     DRAWN_BUCKETS = 32
     APPRAISED_BLOCKS = 128  # of one bucket
+    STRAY_RANK = 1
     SHORTLIST = 8          # recent buckets, and the runners-up of the last choice
 
 cdef float COPY_MARGIN = 0.25  # above the price, while there is credit to spare
@@ -55,7 +56,7 @@ cdef class Adaptive(RankedPolicy):
     cdef int64_t allowance, most_allowance
     cdef uint16_t echoes[ECHO_SLOTS]
     cdef uint32_t shortlist[SHORTLIST]
-    cdef uint32_t closings, priced_victims, copies_left
+    cdef uint32_t closings, priced_victims
     cdef float copy_above
 
     def __init__(self, Occupancy pool, settings):
@@ -66,7 +67,7 @@ cdef class Adaptive(RankedPolicy):
         self.used_at = <uint16_t*>self.arena.zeros(slot_count(pool), sizeof(uint16_t))
         self.step_weight = MISS_WEIGHT * max(capacity, 256ULL)
         self.allowance = self.most_allowance = max(capacity // 8, 2ULL << pool.bucket_shift)
-        self.table.price = FIRST_PRICE
+        self.table.price = self.copy_above = FIRST_PRICE
         # Heat outlasts a restart and ages do not, so whatever is cached already starts at this age.
         self.table.now = self.stray_now = TURN // 8
 
@@ -115,13 +116,15 @@ cdef class Adaptive(RankedPolicy):
             self.table.relabel(self.hash_of(new), self.pool.heat[new] >> KIND_SHIFT)
 
     cdef void removed(self, uint32_t slot, bint evicted) noexcept:
-        # The age is capped so that the ghost's short time does not wrap around while it is remembered.
+        """A ghost's note is its slow count, and four bits of the time of its last use."""
+        # The age is capped so that this short time does not come round while the ghost is remembered.
         cdef uint16_t used_at = self.table.now - min(self.age_of(slot), <uint16_t>(2 * TURN))
+        cdef unsigned note = self.pool.heat[slot] >> SLOW_SHIFT << 4 | used_at // GHOST_STEPS & 15
         if evicted:
-            self.ghosts.add(self.hash_of(slot), self.pool.heat[slot] >> SLOW_SHIFT << 4 | used_at // GHOST_STEPS & 15)
+            self.ghosts.add(self.hash_of(slot), note)
 
     cdef void opened(self, uint32_t bucket, int lane) noexcept:
-        self.rank(bucket, lane == STRAYS)
+        self.rank(bucket, STRAY_RANK if lane == STRAYS else 0)
 
     cdef void closed(self, uint32_t bucket) noexcept:
         self.enter(bucket)
@@ -129,7 +132,7 @@ cdef class Adaptive(RankedPolicy):
         self.shortlist[self.closings % (SHORTLIST // 2)] = bucket
 
     cdef bint precedes(self, uint32_t bucket, uint32_t other) noexcept:
-        """Buckets of strays, with rank 1, come first."""
+        """The higher rank comes first, since buckets from before this policy was made have rank 0."""
         if self.ranks[bucket] != self.ranks[other]:
             return self.ranks[bucket] > self.ranks[other]
         return self.pool.opened_at[bucket] < self.pool.opened_at[other]
@@ -155,17 +158,13 @@ cdef class Adaptive(RankedPolicy):
                 best, least = bucket, worth
         if not self.ranks[best]:
             self.reprice(least)
-        self.copies_left = (7 << self.pool.bucket_shift) // 8
         return best
 
     cdef int keep(self, uint32_t slot) noexcept:
         cdef Outlook* ahead = outlook(self.table, self.pool.heat[slot] >> KIND_SHIFT, self.age_of(slot))
         if self.worth_of(slot) <= self.copy_above or ahead.profit < LEAST_PROFIT:
             return DECLINE
-        if not self.copies_left or not spend_credit(self):
-            return DECLINE
-        self.copies_left -= 1
-        return lane_for(ahead)
+        return lane_for(ahead) if spend_credit(self, slot) else DECLINE
 
     cdef float appraise(self, uint32_t bucket) noexcept:
         """The mean worth of its slots. A block that would be copied is not lost, so it counts for less."""
@@ -177,6 +176,7 @@ cdef class Adaptive(RankedPolicy):
                 worth = self.worth_of(first + at * stride)
                 capped += min(worth, self.copy_above)
                 whole += min(worth, 64 * self.copy_above)
+        # A trace of the excess still tells buckets apart when the price is far too low.
         return (capped + (whole - capped) / 256) / looks
 
     cdef inline float worth_of(self, uint32_t slot) noexcept:

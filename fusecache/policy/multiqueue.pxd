@@ -11,7 +11,7 @@ cdef enum:
 cdef class Multiqueue(RankedPolicy):
     cdef Levels clean, dirty
     cdef int kept_level
-    cdef int64_t free_buckets, reserve_buckets, copies_left
+    cdef int64_t free_buckets, reserve_buckets
 
     cdef bint has_room(self) noexcept
     cdef Levels queue_of(self, uint32_t slot)

@@ -65,7 +65,7 @@ cdef class Multiqueue(RankedPolicy):
                 self.refile(slot)
 
     cdef void freed(self, uint32_t bucket) noexcept:
-        self.leave(bucket)
+        RankedPolicy.freed(self, bucket)
         self.free_buckets += 1
 
     cpdef int64_t victim(self):
@@ -86,14 +86,11 @@ cdef class Multiqueue(RankedPolicy):
                 warmth = self.warmth(bucket)
                 if warmth < least:
                     best, least = bucket, warmth
-        self.copies_left = (3 << self.pool.bucket_shift) // 4
         return best
 
     cdef int keep(self, uint32_t slot) noexcept:
-        if level_of(self.clean, slot) < self.kept_level or not self.copies_left or not spend_credit(self):
-            return DECLINE
-        self.copies_left -= 1
-        return KEPT_LANE
+        cdef bint warm = level_of(self.clean, slot) >= self.kept_level
+        return KEPT_LANE if warm and spend_credit(self, slot) else DECLINE
 
     cdef uint64_t warmth(self, uint32_t bucket) noexcept:
         cdef uint64_t slot, total = 0, first = <uint64_t>bucket << self.pool.bucket_shift

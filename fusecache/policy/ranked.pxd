@@ -11,6 +11,7 @@ cdef class RankedPolicy(Policy):
     cdef uint32_t* heap       # from place 1 on
     cdef uint32_t candidates  # how many the heap holds
     cdef uint64_t draws
+    cdef uint32_t copied_from, copied_blocks
     cdef int64_t credit, most_credit  # for copies, in half blocks
 
     cdef void rank(self, uint32_t bucket, uint64_t rank) noexcept
@@ -41,8 +42,13 @@ cdef inline void earn_credit(RankedPolicy policy) noexcept:
     policy.credit = min(policy.credit + 1, policy.most_credit)
 
 
-cdef inline bint spend_credit(RankedPolicy policy) noexcept:
-    if policy.credit < 2:
+cdef inline bint spend_credit(RankedPolicy policy, uint32_t slot) noexcept:
+    """Whether this block may be copied. An eighth of each bucket may not, so that reclaim always gains room."""
+    cdef unsigned shift = policy.pool.bucket_shift
+    if policy.copied_from != slot >> shift:
+        policy.copied_from, policy.copied_blocks = slot >> shift, 0
+    if policy.credit < 2 or policy.copied_blocks >= 7U << shift >> 3:
         return False
+    policy.copied_blocks += 1
     policy.credit -= 2
     return True

@@ -36,6 +36,8 @@ cdef class RankedPolicy(Policy):
 
     cdef void freed(self, uint32_t bucket) noexcept:
         self.leave(bucket)
+        if bucket == self.copied_from:
+            self.copied_blocks = 0
 
     cpdef int64_t victim(self):
         return self.lowest()

@@ -128,7 +128,8 @@ cdef class ReuseTable:
             add(&own, self.lasting[kind][band - 1], 0.5)
             add(&own, self.lasting[kind][band + 1], 0.5)
         rate = corrected(corrected(assumed_rate(family, band), 1, shared), FAMILY_HITS, own)
-        return (rate + corrected(rate, LASTING_HITS, self.recent[kind][band])) / 2
+        # A recent rise is believed at once. A lull is not: the blocks would be gone when it ends.
+        return max(rate, (rate + corrected(rate, LASTING_HITS, self.recent[kind][band])) / 2)
 
     cdef void forecast(self, int kind) noexcept:
         cdef float[BANDS] hit, stay  # for a block that enters the band: chance of a hit, turns spent in it
