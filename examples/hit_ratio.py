@@ -134,7 +134,10 @@ def print_misses(cases: list[Case], results: dict[str, list[Counts]]) -> None:
         "Miss ratios. Policies in lower case ran through the engine; the others are references.",
         [
             ["", *columns],
-            *([case.title, *(f"{each[at]:.4f}" for each in columns.values())] for at, case in enumerate(cases)),
+            *(
+                [case.title, *(f"{each[at]:.4f}" for each in columns.values())]
+                for at, case in enumerate(cases)
+            ),
             ["/ LRU, geometric mean", *(f"{statistics.geometric_mean(each):.3f}" for each in relative)],
             ["/ LRU, worst", *(f"{each.max():.3f}" for each in relative)],
         ],
@@ -157,7 +160,9 @@ def print_wear(cases: list[Case], results: dict[str, list[Counts]]) -> None:
 
 @click.command(help=__doc__, context_settings={"help_option_names": ["-h", "--help"]})
 @click.argument("paths", nargs=-1, type=click.Path(exists=True, path_type=Path), metavar="[TRACE|FOLDER]...")
-@click.option("--policy", "policies", multiple=True, type=click.Choice(POLICIES), help="Only this; repeatable.")
+@click.option(
+    "--policy", "policies", multiple=True, type=click.Choice(POLICIES), help="Only this; repeatable."
+)
 @click.option("--bucket", default="64k", show_default=True, metavar="SIZE")
 @click.option("--jobs", default=os.cpu_count(), type=click.IntRange(1), help="Replays to run at once.")
 def main(paths: tuple[Path, ...], policies: tuple[str, ...], bucket: str, jobs: int) -> None:

@@ -1,4 +1,4 @@
-"""Keeps buckets free: evicts the policy's victims, copies forward what must stay, and packs thin dirty data."""
+"""Keeps buckets free: evicts victims, copies forward what must stay, and packs thin dirty data."""
 
 import contextlib
 

@@ -19,4 +19,4 @@ cdef class Multiqueue(RankedPolicy):
 
     cdef uint64_t warmth(self, uint32_t bucket) noexcept
     cdef uint32_t next_coldest(self, uint32_t slot) noexcept
-    cdef void refile(self, uint32_t slot) noexcept
+    cdef void refile(self, uint32_t slot, bint dirty) noexcept

@@ -13,7 +13,7 @@ from fusecache.policy.levels cimport LEVEL_SHIFT, LEVELS, Link, level_of, levels
 from fusecache.policy.ranked cimport earn_credit, evictable, slot_count, spend_credit
 
 cdef enum:
-    HAS_LEVEL = 1  # in the heat, below the level
+    HAS_LEVEL = 1  # in the heat, below the level: tells level 0 from none
     IN_DIRTY_QUEUE = 2
     COLD_BLOCKS = 16   # whose buckets are considered as victims
     DRAWN_BUCKETS = 8  # considered too, since the coldest blocks may lie among hot ones
@@ -42,7 +42,7 @@ cdef class Multiqueue(RankedPolicy):
     cdef void moved(self, uint32_t old, uint32_t new, int lane) noexcept:
         self.queue_of(old).replace(old, new)
         self.pool.heat[old] = 0
-        self.refile(new)
+        self.refile(new, self.pool.words[new] & (DIRTY | PINNED) != 0)
         if lane == REWRITE:
             earn_credit(self)
 
@@ -54,15 +54,16 @@ cdef class Multiqueue(RankedPolicy):
         self.free_buckets -= 1
 
     cdef void closed(self, uint32_t bucket) noexcept:
-        self.cleaned(bucket)
+        if evictable(self.pool, bucket):
+            self.cleaned(bucket)
 
     cdef void cleaned(self, uint32_t bucket) noexcept:
         cdef uint64_t slot, first = <uint64_t>bucket << self.pool.bucket_shift
         self.enter(bucket)
         for slot in range(first, first + (1 << self.pool.bucket_shift)):
-            # A block on its way out is still in the index, but has left its queue.
-            if self.pool.heat[slot] & HAS_LEVEL and self.pool.words[slot] and not self.pool.words[slot] & LOST:
-                self.refile(slot)
+            # A block on its way out is still in the index, but has left its queue and lost its heat.
+            if self.pool.heat[slot] & IN_DIRTY_QUEUE and self.pool.words[slot] and not self.pool.words[slot] & LOST:
+                self.refile(slot, False)
 
     cdef void freed(self, uint32_t bucket) noexcept:
         RankedPolicy.freed(self, bucket)
@@ -111,8 +112,9 @@ cdef class Multiqueue(RankedPolicy):
         self.pool.heat[slot] = HAS_LEVEL | (IN_DIRTY_QUEUE if self.pool.words[slot] & (DIRTY | PINNED) else 0)
         self.queue_of(slot).push(slot, level)
 
-    cdef void refile(self, uint32_t slot) noexcept:
+    cdef void refile(self, uint32_t slot, bint dirty) noexcept:
         """A block keeps its level when it changes between clean and dirty."""
-        if (self.pool.heat[slot] & IN_DIRTY_QUEUE != 0) != (self.pool.words[slot] & (DIRTY | PINNED) != 0):
+        if dirty != (self.pool.heat[slot] & IN_DIRTY_QUEUE != 0):
             self.queue_of(slot).remove(slot)
-            self.file(slot, level_of(self.clean, slot))
+            self.pool.heat[slot] ^= IN_DIRTY_QUEUE
+            self.queue_of(slot).push(slot, level_of(self.clean, slot))

@@ -64,9 +64,9 @@ def test_a_replay_gives_the_same_counts_every_time(policy):
 
 
 def test_hit_counts_are_the_slowest_to_follow_a_moving_hot_set():
-    results = {each: moving_hot_set(each, 1024, 60, 60) for each in ("adaptive", "smq", "hit counts")}
+    results = {each: moving_hot_set(each, 512, 60, 20) for each in ("adaptive", "smq", "hit counts")}
     assert all(result.before > 0.85 for result in results.values())
-    assert results["adaptive"].seconds_to_regain <= 40
+    assert results["adaptive"].seconds_to_regain <= 20
     assert results["smq"].seconds_to_regain < results["hit counts"].seconds_to_regain
 
 
@@ -97,24 +97,29 @@ def test_the_table_says_so_if_there_are_no_traces(tmp_path):
 
 
 def hit_ratio_on_a_mount(scratch, trace, setup):
-    """Replays one request at a time, with direct I/O."""
+    """Replays whole blocks, one request at a time with direct I/O. Returns the share of reads that hit."""
     cache = scratch.cache("cache", setup.cache_device_bytes(), "--bucket", setup.bucket_bytes)
     backing = scratch.backing(size=max(int((each.offset + each.length).max()) for each in trace) + (1 << 20))
-    settings = [f"--set={name}={value}" for name, value in (setup.device_settings | setup.pool_settings).items()]
+    settings = [
+        f"--set={name}={value}" for name, value in (setup.device_settings | setup.pool_settings).items()
+    ]
     mount = scratch.mount("--cache", cache, "--backing", f"data={backing}", "--mode", "writeback", *settings)
     with open(os.open(mount.image(), os.O_RDWR | os.O_DIRECT), "r+b", buffering=0) as image:
         buffer = memoryview(mmap.mmap(-1, 1 << 20))
         for requests in trace:
-            for _, write, offset, length in zip(*(column.tolist() for column in requests), strict=True):
-                (os.pwritev if write else os.preadv)(image.fileno(), [buffer[:length]], offset)
+            for write, first, count in zip(requests.op, *requests.block_runs(), strict=True):
+                transfer = os.pwritev if write else os.preadv
+                transfer(image.fileno(), [buffer[: count * BLOCK_BYTES]], first * BLOCK_BYTES)
     device = mount.device()
-    return 1 - device["block_misses"] / device["block_accesses"]
+    return device["hit_bytes"] / (device["hit_bytes"] + device["miss_bytes"])
 
 
 @pytest.mark.mount
 def test_a_mount_gives_the_simulators_hit_ratio(scratch):
-    trace, setup = trace_of(zipf(10_000, 8000, 0.8), STEPS[:10_000] % 7 == 0), setup_for(1024, DEFAULT)
-    assert hit_ratio_on_a_mount(scratch, trace, setup) == pytest.approx(1 - replay(trace, setup).miss_ratio, abs=0.02)
+    writes = STEPS[:8000] % 7 == 0
+    trace, setup = trace_of(zipf(8000, 8000, 0.8), writes), setup_for(1024, DEFAULT)
+    simulated = 1 - replay(trace, setup).backing_read_bytes / BLOCK_BYTES / np.count_nonzero(~writes)
+    assert hit_ratio_on_a_mount(scratch, trace, setup) == pytest.approx(simulated, abs=0.02)
 
 
 @pytest.mark.long
@@ -123,7 +128,9 @@ def test_a_mount_gives_the_simulators_hit_ratio(scratch):
 @pytest.mark.skipif(not (TRACES / "arc_p3.csv.xz").exists(), reason="needs arc_p3: set FUSECACHE_TRACES")
 def test_a_mount_gives_the_simulators_hit_ratio_on_a_real_trace(scratch):
     case = list(cases_of(TRACES / "arc_p3.csv.xz"))[-1]
-    real = hit_ratio_on_a_mount(scratch, hit_ratio.requests_of(case.trace), setup_for(case.cache_blocks, DEFAULT))
+    real = hit_ratio_on_a_mount(
+        scratch, hit_ratio.requests_of(case.trace), setup_for(case.cache_blocks, DEFAULT)
+    )
     simulated = 1 - measure(case, DEFAULT).miss_ratio
     print(f"{case.title}: {real:.4f} on a mount, {simulated:.4f} simulated")
     assert real == pytest.approx(simulated, abs=0.02)

@@ -63,7 +63,9 @@ async def heat_up(image, hot):
     """Nine reads in ten go to the hot set, and the rest anywhere, until the cache is long full."""
     dice = np.random.default_rng(1)
     count = 15 * CAPACITY // BUCKET
-    await read(image, np.where(dice.random(count) < 0.9, dice.choice(hot, count), dice.choice(runs(0, IMAGE), count)))
+    await read(
+        image, np.where(dice.random(count) < 0.9, dice.choice(hot, count), dice.choice(runs(0, IMAGE), count))
+    )
     await read(image, hot)
 
 
@@ -87,7 +89,7 @@ async def test_a_backup_bypasses_the_cache_under_every_policy(autojump_clock, po
         assert cached(image, hot) == 1
 
 
-@pytest.mark.parametrize("policy", ["lru", "smq", "adaptive"])
+@pytest.mark.parametrize("policy", ["lru", "adaptive"])
 async def test_what_was_learnt_survives_a_restart(autojump_clock, policy):
     """The hot set lies in the oldest buckets, so it is the first to go if all is forgotten."""
     rig, hot = new_rig(), runs(0, CAPACITY // 4)
@@ -100,7 +102,7 @@ async def test_what_was_learnt_survives_a_restart(autojump_clock, policy):
         for start in runs(4 * CAPACITY, CAPACITY // 2):
             await image.write(int(start) * BLOCK_BYTES, bytes(BUCKET * BLOCK_BYTES))
             await image.warm(int(start) * BLOCK_BYTES, BUCKET * BLOCK_BYTES)
-        assert cached(image, runs(CAPACITY, CAPACITY * 2 // 3)) < 0.75
+        assert cached(image, runs(CAPACITY, CAPACITY * 2 // 3)) < 0.6
         assert cached(image, hot) > 0.9
 
 
@@ -137,7 +139,9 @@ async def test_switching_on_a_busy_pool_drops_nothing(autojump_clock, mode):
 
 @pytest.mark.parametrize("policy", POLICIES)
 async def test_a_switch_keeps_clean_and_dirty_blocks(autojump_clock, policy):
-    async with image_under("fifo" if policy == DEFAULT else DEFAULT, mode="writeback", writeback_running=0) as image:
+    async with image_under(
+        "fifo" if policy == DEFAULT else DEFAULT, mode="writeback", writeback_running=0
+    ) as image:
         await read(image, runs(CAPACITY, 2 * CAPACITY))
         await image.write(0, noise(MIB))
         before = image.holdings()

@@ -2,12 +2,13 @@
 
 from collections import Counter
 
+import numpy as np
 import pytest
 import trio
 
 from fusecache.policy.hotspots import region_shift_for
 from fusecache.store.geometry import BLOCK_BYTES
-from tests.policy.loads import BUCKET, CAPACITY, IMAGE, bucket_of, cached, image_under, read, runs
+from tests.policy.loads import BUCKET, CAPACITY, IMAGE, bucket_of, cached, image_under, new_rig, read, runs
 from tests.rig import noise
 
 NEVER = 2**32 - 1
@@ -110,14 +111,27 @@ async def test_smq_jumps_far_and_promotes_little_while_its_hotspots_predict_badl
         assert cached(image, runs(IMAGE // 4, IMAGE // 4)) == 0
 
         grades = set()
-        for offset in range(BUCKET):
-            for start in runs(IMAGE // 2, 64 * BUCKET):
-                await read(image, [start + offset], 1)
-                grades.add((hotspots.jump, hotspots.promote_level))
+        for block in np.random.default_rng(0).integers(0, 8 * BUCKET, 2000):
+            await read(image, [IMAGE // 2 + block], 1)
+            grades.add((hotspots.jump, hotspots.promote_level))
         assert (1, 0) in grades
-        assert cached(image, runs(IMAGE // 2, 64 * BUCKET) + BUCKET - 1, 1) == 1
+        assert cached(image, runs(IMAGE // 2, 8 * BUCKET)) == 1
 
 
-@pytest.mark.parametrize(("backing_blocks", "region_blocks"), [(10**9, 16), (400_000, 16), (399_999, 8), (10, 1)])
+async def test_smq_levels_survive_a_restart(autojump_clock):
+    rig = new_rig()
+    async with image_under("smq", rig) as image:
+        await read(image, runs(0, CAPACITY // 4))
+        await trio.sleep(61)
+        await read(image, [0, 5 * BUCKET])
+        levels = [level(image, block) for block in range(CAPACITY // 4)]
+    async with rig.image() as image:
+        assert [level(image, block) for block in range(CAPACITY // 4)] == levels
+        assert image.store.index.policy.level_sizes() == [8] * 64
+
+
+@pytest.mark.parametrize(
+    ("backing_blocks", "region_blocks"), [(10**9, 16), (400_000, 16), (399_999, 8), (10, 1)]
+)
 def test_smq_halves_its_regions_until_they_do_not_outnumber_the_backing(backing_blocks, region_blocks):
     assert 1 << region_shift_for(100_000, backing_blocks) == region_blocks
