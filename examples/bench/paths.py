@@ -97,7 +97,9 @@ def _drain_rate(mount: Mount, size_bytes: int) -> float:
     scattered = Job("", "randwrite", 64 * KIB, options=("--norandommap=0",))
     measure(mount.contender(size_bytes=size_bytes), scattered)
     dirty_bytes, began = mount.total("dirty_bytes"), time.monotonic()
-    mount.run("drain")
+    mount.set("data/drain", 1)
+    while mount.total("dirty_bytes"):
+        time.sleep(0.01)
     return dirty_bytes / (time.monotonic() - began)
 
 
