@@ -251,3 +251,66 @@ def test_a_second_mount_of_a_block_device_or_an_export_is_refused_naming_the_fir
         first.umount()
     scratch.skip_check()
     fusecache("check", cache)
+
+
+@long
+def test_a_drain_never_pads_a_file_that_was_cut_short(scratch):
+    scratch.expect_warning("data")
+    mount, file = scratch.start(*KEEP_DIRTY, content=OLD), scratch.path / "data.img"
+    write_at(mount.image(), 60 * MIB, NEW)
+    os.truncate(file, 0)
+    mount.run("drain", status=1)
+    assert read_or_none(mount.image(), 3 * MIB) is None and file.stat().st_size == 0
+    assert mount.device()["dirty_bytes"] == MIB
+
+
+@long
+def test_dirty_data_is_not_drained_into_a_file_that_was_deleted(scratch):
+    scratch.expect_warning("data")
+    mount, file = scratch.start(*KEEP_DIRTY, content=OLD), scratch.path / "data.img"
+    write_at(mount.image(), 0, NEW)
+    file.unlink()
+    mount.run("drain", status=1)
+    assert mount.device()["dirty_bytes"] == MIB
+    scratch.backing(content=OLD)
+    mount.write("data/writeback_running", 1)
+    assert_drains_by_itself(scratch, mount)
+
+
+@long
+def test_a_backing_device_that_is_gone_for_good_can_be_unregistered(scratch):
+    with Nbdkit("file", scratch.backing(content=OLD)) as server:
+        start_two(scratch, server).umount("--keep-dirty")
+    mount = scratch.mount()
+    assert "--discard-dirty-data" in refusal("unregister", mount.path, "data")
+    assert "0:1M" in mount.run("unregister", "data", "--discard-dirty-data").stderr
+    mount.umount()
+    assert [device["name"] for device in scratch.mount().status()["devices"]] == ["near"]
+
+
+@long
+def test_two_devices_whose_paths_were_swapped_are_refused_and_then_found_by_name(scratch):
+    one, two = scratch.backing("one", content=OLD), scratch.backing("two", content=OTHER)
+    cache = ["--cache", scratch.cache()]
+    mount = scratch.mount(*cache, "--backing", f"a={one}", "--backing", f"b={two}", *KEEP_DIRTY)
+    for name in "ab":
+        write_at(mount.image(name), 0, NEW)
+    mount.umount("--keep-dirty")
+    aside = one.rename(scratch.path / "aside")
+    two.rename(one)
+    aside.rename(two)
+    assert "--backing" in mount_refusal(scratch, *cache)
+    scratch.mount(*cache, "--backing", f"a={two}", "--backing", f"b={one}").umount()
+    assert holds(two, NEW + OLD[MIB:]) and holds(one, NEW + OTHER[MIB:])
+
+
+@long
+def test_an_image_of_an_odd_size_grows_with_its_last_block_dirty(scratch):
+    size = MIB + 700
+    mount, file = scratch.start(*KEEP_DIRTY, size=size), scratch.path / "data.img"
+    write_at(mount.image(), size - 100, NEW[:100])
+    write_at(file, size, OTHER)
+    mount.run("grow", "data")
+    assert holds(mount.image(), NEW[:100] + OTHER, size - 100)
+    mount.umount()
+    assert holds(file, NEW[:100] + OTHER, size - 100)

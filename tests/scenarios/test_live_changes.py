@@ -205,7 +205,7 @@ def test_a_pin_survives_a_restart_and_a_flood_until_it_is_released(scratch, endi
     assert is_cached(mount, DATA[:MIB] * 2)
 
     scratch.expect_warning("pin")
-    assert "unpin" in refusal("warm", mount.path, "data", "--range", "2M:13M", "--pin")
+    assert "too little room" in refusal("warm", mount.path, "data", "--range", "2M:13M", "--pin")
     mount.run("unpin", "data")
     mount.umount()
     mount = scratch.mount()
@@ -224,3 +224,19 @@ def test_advise_finds_the_working_set_of_a_mount_with_no_cache(scratch):
     assert advice["block_accesses"] == 5 * 20 * 256
     assert advice["advised_bytes"] == pytest.approx(20 * MIB, rel=0.1)
     assert advice["best_hit_ratio"] == pytest.approx(0.8, abs=0.02)
+
+
+@pytest.mark.long
+def test_a_large_cache_full_of_dirty_data_can_give_way_to_a_small_one(scratch):
+    data = noise(2, 24 * MIB)
+    mount = scratch.start(*KEEP_DIRTY, cache_size=96 * MIB)
+    write_at(mount.image(), 0, data)
+    mount.run("register", "--cache", small := scratch.cache("small", 16 * MIB))
+    mount.run("unregister", "cache0")
+    assert holds(mount.image(), data)
+    mount.run("register", "--cache", scratch.cache("cache", 32 * MIB, "--force"))
+    mount.crash()
+    mount = scratch.mount("--cache", small)
+    assert len(cache_names(mount)) == 2 and holds(mount.image(), data)
+    mount.umount()
+    assert holds(scratch.path / "data.img", data)

@@ -1,7 +1,11 @@
 """As many backing devices as a pool takes."""
 
+import re
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
+from fusecache.units import parse_size
 from tests.mounts import MIB, write_at
 from tests.scenarios.user import echo_refusal, holds, mount_refusal, noise, refusal
 
@@ -11,7 +15,7 @@ MOST = 256
 def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch):
     names = [f"disk{number}" for number in range(MOST)]
     files, extra = {name: scratch.backing(name, MIB) for name in names}, scratch.backing("extra", MIB)
-    arguments = ["--cache", scratch.cache(), "--mode", "writeback"]
+    arguments = ["--cache", scratch.cache(size=48 * MIB), "--mode", "writeback"]
     arguments += [word for name in names for word in ("--backing", f"{name}={files[name]}")]
     assert "256" in mount_refusal(scratch, *arguments, "--backing", extra)
     mount = scratch.mount(*arguments)
@@ -38,3 +42,14 @@ def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch):
     assert all(holds(mount.image(name), content(name)) for name in names if name != "disk7")
     mount.umount()
     assert all(holds(files[name], content(name)) for name in names)
+
+
+def test_the_dirty_target_is_shared_out_by_size(scratch):
+    small, large = scratch.backing("small", 64 * MIB), scratch.backing("large", 192 * MIB)
+    mount = scratch.mount(
+        "--cache", scratch.cache(), "--backing", small, "--backing", large, "--mode", "writeback"
+    )
+    tenth = mount.status()["pool"]["capacity_bytes"] / 10
+    for name, share in ("small.img", 0.25), ("large.img", 0.75):
+        target = re.search(r"target:\s+(\S+)", mount.read(f"{name}/writeback_rate_debug"))[1]
+        assert parse_size(target) == pytest.approx(share * tenth, rel=0.1)
