@@ -34,12 +34,17 @@ toolchain:
 		"fusecache needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
 
 .venv/installed: | toolchain
+	@echo "Installing into .venv. Compiling takes a few minutes, once."
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	@touch $@ .venv/compiled
+
+.venv/compiled: $(wildcard fusecache/*/*.pyx fusecache/*/*.pxd fusecache/*/*.h) | .venv/installed
+	@test $@ -nt "$$(ls -t $^ | head -n 1)" || \
+		$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
 	@touch $@
 
-build: .venv/installed ## Install into .venv, and compile what has changed
-	@$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
+build: .venv/compiled ## Install into .venv, and compile what has changed
 
 # pip builds in the source tree, so it gets a copy: root's files here would get in the way of `make build`.
 install: toolchain ## Install the commands for every user (as root)

@@ -7,6 +7,7 @@ from uuid import UUID
 import click
 
 from fusecache import values
+from fusecache.errors import FusecacheError
 from fusecache.text import printable
 from fusecache.tunables import POOL_TUNABLES
 from fusecache.units import format_size
@@ -54,6 +55,8 @@ def command(
     from fusecache.store.store import check_memory
     from fusecache_cli import formatter
 
+    if size is not None and 0 < size < geometry.BLOCK_BYTES:
+        raise FusecacheError(f"a cache of {size} bytes is too small; add a unit, as in --size {size}G")
     sizes = formatter.planned_sizes(caches, size)
     buckets = geometry.check_sizes(list(sizes.values()), bucket)
     click.echo(f"RAM needed: {format_size(geometry.memory_bytes(buckets, bucket))}")

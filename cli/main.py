@@ -136,4 +136,5 @@ def prepare_process() -> None:
 
 def main() -> None:
     prepare_process()
-    sys.exit(run(sys.argv[1:]))
+    args = sys.argv[1:]
+    sys.exit(run([*args[1:], "--help"] if args[:1] == ["help"] else args))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import logging
+import os
 import signal
 from collections.abc import Awaitable, Callable, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
 import click
 
+from fusecache.errors import FusecacheError
 from fusecache.text import counted, printable, printable_lines, redacted
 from fusecache.units import format_range, format_size
 from fusecache_cli.params import LOCATION
@@ -19,7 +21,22 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-caches_argument = click.argument("caches", metavar="CACHE...", type=LOCATION, nargs=-1, required=True)
+
+def _refuse_directories(
+    ctx: click.Context, param: click.Parameter, paths: tuple[str, ...]
+) -> tuple[str, ...]:
+    """Most other commands take the mount point here."""
+    for path in paths:
+        if os.path.isdir(path) and not ctx.resilient_parsing:
+            raise FusecacheError(
+                f"{printable(path)} is a directory; name a cache file or block device, such as /ssd/cache.bin"
+            )
+    return paths
+
+
+caches_argument = click.argument(
+    "caches", metavar="CACHE...", type=LOCATION, nargs=-1, required=True, callback=_refuse_directories
+)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 

@@ -1,7 +1,6 @@
 """The kinds of value that several commands take. A value that makes no sense is bad usage."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -9,11 +8,10 @@ import click
 from click.shell_completion import CompletionItem
 
 from fusecache import units, values
+from fusecache.devices.uri import NbdUri, is_uri
 from fusecache.errors import FusecacheError
 from fusecache.text import quoted
 from fusecache.tunables import DEVICE_TUNABLES, MODES, POOL_TUNABLES
-
-URI = re.compile(r"[a-zA-Z][a-zA-Z0-9+.-]*://")
 
 
 class NamedDevice(NamedTuple):
@@ -48,8 +46,8 @@ class Parsed(click.ParamType):  # type: ignore[type-arg]
 def parse_location(text: str) -> str:
     if not text:
         raise FusecacheError("the path is empty")
-    if URI.match(text):
-        return text
+    if is_uri(text):
+        return NbdUri(text).full  # the server has another working directory, so its paths become absolute
     # Links stay as they are: /dev/disk/by-id/... survives a reboot, and what it points to may not.
     path = os.path.expanduser(text)
     if ".." in path.split("/"):  # ".." after a link does not undo the link

@@ -100,7 +100,8 @@ def test_a_format_that_stops_leaves_the_files_as_they_were(cli, monkeypatch, fai
     ("arguments", "status", "words"),
     [
         (["a"], 1, "give --size"),
-        (["a", "--size", "20"], 1, "at least"),
+        (["a", "--size", "20"], 1, "--size 20G"),
+        (["a", "--size", "1M"], 1, "at least"),
         (["a", "--size", "0"], 1, "at least"),
         (["a", "--size", "-5"], 2, "not a size"),
         (["a", "--size", "1Y"], 1, "under 16 TiB"),
@@ -109,7 +110,7 @@ def test_a_format_that_stops_leaves_the_files_as_they_were(cli, monkeypatch, fai
         (["a", "--size", "16M", "--label", "two\nlines"], 2, "one line"),
         (["a", "./a", "--size", "16M"], 2, "twice"),
         (["no/such/a", "--size", "16M"], 1, "make its directory"),
-        ([".", "--size", "16M"], 1, "not a file or a block device"),
+        ([".", "--size", "16M"], 1, "is a directory"),
         (["nbd://localhost/a"], 1, "only be a backing device"),
     ],
 )

@@ -90,6 +90,10 @@ def test_help_and_status_load_nothing_heavy(args):
     assert not {"numpy", "trio", "pyfuse3", "fusecache.engine"} & set(loaded)
 
 
+def test_help_is_also_a_command():
+    assert subprocess.check_output([*PROGRAM, "help", "check"]).startswith(b"Usage: fusecache check")
+
+
 def test_a_reader_that_has_gone_causes_no_noise():
     reading, writing = os.pipe()
     os.close(reading)

@@ -39,3 +39,8 @@ def test_links_are_kept_unless_the_path_climbs_out_of_one(tmp_path, monkeypatch)
     (tmp_path / "link").symlink_to("a/b")
     assert parse_location("./link/disk") == f"{tmp_path}/link/disk"
     assert parse_location("link/../disk") == f"{tmp_path}/a/disk"
+
+
+def test_a_relative_socket_is_made_absolute(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert parse_location("nbd+unix:///?socket=disk.sock") == f"nbd+unix:///?socket={tmp_path}/disk.sock"

@@ -55,6 +55,8 @@ def installed(request, scratch, tmp_path_factory, monkeypatch):
     """Runs the installed command, and returns its output."""
     require_root()
     monkeypatch.delenv("PYTHONPATH", raising=False)
+    if request.param is from_a_wheel:  # optimising is most of the time; the long tests do it
+        monkeypatch.setenv("CFLAGS", "-O0 -g0")
     folder = tmp_path_factory.mktemp("installed")
     program = request.param(folder)
     yield lambda *arguments: run(program, *arguments, cwd=folder).stdout
