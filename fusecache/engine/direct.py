@@ -6,17 +6,17 @@ A dirty block is dropped only after what replaces it has been flushed: else a cr
 import errno
 from typing import TYPE_CHECKING
 
-from fusecache.devices.core import Op
+from fusecache.devices.core import Buffer, Op
 from fusecache.engine.homing import Homing, HomingError
 from fusecache.engine.volume import Request
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_DIRTY, WORD_LOST
+from fusecache.store.patch import Patch
 from fusecache.store.store import Store
 from fusecache.store.transfer import Purpose
 
 if TYPE_CHECKING:
     from fusecache.engine.image import Image
-    from fusecache.engine.writes import Blocks
 
 WHOLE = 0xFF
 ONLY_COPY = WORD_DIRTY | WORD_LOST
@@ -24,9 +24,12 @@ MOST_BYTES_ZEROED_BY_WRITING = 16 << 20
 ZERO_STEP_BYTES = 1 << 30
 
 
-async def write_directly(image: "Image", request: Request, blocks: "Blocks", keep: bool) -> None:
+async def write_directly(image: "Image", request: Request, keep: bool) -> None:
     """The caller holds the range among the image's writers. `keep` caches the data as clean."""
     await image.backing.ready()
+    blocks = image.volume.patch(
+        request.offset, request.length, request.buffer or Buffer(0), request.start, None
+    )
     try:
         await _write(image, await image.working_store(), request, blocks, keep)
     except CacheFailedError:
@@ -37,7 +40,7 @@ class CacheFailedError(OSError):
     """The cache failed before the backing device was touched, so the write can go on without it."""
 
 
-async def _write(image: "Image", store: Store | None, request: Request, blocks: "Blocks", keep: bool) -> None:
+async def _write(image: "Image", store: Store | None, request: Request, blocks: Patch, keep: bool) -> None:
     volume, first, end = image.volume, request.first, request.end_block
     start = blocks.start + request.offset % BLOCK_BYTES
     if store is None:
@@ -46,7 +49,7 @@ async def _write(image: "Image", store: Store | None, request: Request, blocks: 
     await _bring_edge_home(image, store, first, blocks.first_sectors)
     await _bring_edge_home(image, store, end - 1, blocks.last_sectors)
     await volume.backing_writers.acquire(first, end)
-    replaces_dirty = any(store.index.dirty_run(volume.device, first, end, ONLY_COPY)[1])
+    replaces_dirty = any(store.index.dirty_runs(volume.device, [(first, end)], ONLY_COPY)[1])
     try:
         await _prepare(image, store, first, end, version=await image.intents.mark(store, first, end))
         try:
@@ -63,7 +66,7 @@ async def _write(image: "Image", store: Store | None, request: Request, blocks: 
         volume.backing_writers.release(first, end)
 
 
-async def _cache_as_clean(image: "Image", request: Request, blocks: "Blocks") -> bool:
+async def _cache_as_clean(image: "Image", request: Request, blocks: Patch) -> bool:
     count, edges = request.end_block - request.first, (blocks.first_sectors, blocks.last_sectors)
     append = image.volume.prepare_write(
         blocks.buffer, blocks.start, request.first, count, Purpose.CLEAN_WRITE, *edges
@@ -75,7 +78,7 @@ async def _cache_as_clean(image: "Image", request: Request, blocks: "Blocks") ->
 async def _prepare(
     image: "Image", store: Store, first: int, end: int, version: int = 0, position: int = 0
 ) -> None:
-    await image.before_backing_write(store, first, end, version=version, position=position)
+    await image.before_backing_write(store, [(first, end)], version=version, position=position)
     if store.failed:
         raise CacheFailedError(errno.EIO, "the cache has failed")
 
@@ -101,7 +104,7 @@ async def _send(
     op: Op,
     offset: int,
     length: int,
-    blocks: "Blocks | None",
+    blocks: Patch | None,
     start: int = 0,
     flush: bool = False,
 ) -> None:

@@ -59,22 +59,21 @@ class Evidence:
         self._struck_version = 0
         self.due = True
 
-    def strike(self, first: int, end: int) -> int:
+    def strike(self, spans: list[tuple[int, int]]) -> int:
         """Returns the catalogue version that must be durable before these blocks are written."""
-        image = self._image
-        record = image.record
-        self._recent.append(first)
+        image, samples = self._image, self._image.record.samples
+        self._recent.append(spans[0][0])
         del self._recent[:-RECENT_SAMPLES]
         self.due = True
-        if record.modified_ns is not None or any(first <= block < end for block in record.samples):
-            samples = {block: value for block, value in record.samples.items() if not first <= block < end}
-            image.amend(samples=samples, modified_ns=None)
+        low, high = min(spans)[0], max(spans)[1]
+        near = [block for block in samples if low <= block < high]
+        struck = [block for block in near if any(first <= block < end for first, end in spans)]
+        if struck or image.record.modified_ns is not None:
+            image.amend(
+                samples={block: samples[block] for block in samples if block not in struck}, modified_ns=None
+            )
             self._struck_version = image.pool.catalogue.version
         return self._struck_version
-
-    def adopt_version(self) -> None:
-        """After a change of samples by other hands."""
-        self._struck_version = self._image.pool.catalogue.version
 
     async def renew(self) -> None:
         """Samples what is missing. Blocks that we wrote tell disks apart where the rest is zeros."""
@@ -98,9 +97,11 @@ class Evidence:
                 await image.backing.flush()
                 found = await hash_blocks(image.backing.device, held, size)
                 if image.volume.index is not None and size == image.size_bytes:
-                    kept = {block: value for block, value in image.record.samples.items() if block in wanted}
+                    before = image.record.samples
+                    kept = {block: value for block, value in before.items() if block in wanted}
                     image.amend(samples=kept | found)
-                    self.adopt_version()
+                    if kept != before:
+                        self._struck_version = image.pool.catalogue.version
         finally:
             for block in held:
                 lock.release(block, block + 1)

@@ -255,11 +255,12 @@ class Image:
         return self.store
 
     async def before_backing_write(
-        self, store: Store, first: int, end: int, *, version: int = 0, position: int = 0
+        self, store: Store, spans: list[tuple[int, int]], *, version: int = 0, position: int = 0
     ) -> None:
         """Makes durable the catalogue and the index up to these points, and all else that must come first."""
-        self.volume.cancel_fills(first, end)
-        version = max(version, self.evidence.strike(first, end))
+        for span in spans:
+            self.volume.cancel_fills(*span)
+        version = max(version, self.evidence.strike(spans))
         if store.catalogue.committed < version or store.tail.committed < position:
             with contextlib.suppress(OSError):
                 await store.log.commit()

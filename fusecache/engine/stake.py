@@ -22,13 +22,20 @@ class Stake:
         self.admits_dirty = False
         self._turns = Turns()
 
+    def _losses(self) -> int:
+        """A store that has failed may count a loss that reached none of its devices."""
+        store = self._image.pool.store
+        if store and store.failed:
+            return self.claim.losses if self.claim.pool == store.superblock.token else 0
+        return store.superblock.losses if store else 0
+
     async def _write(self, **changes: Any) -> None:
         image = self._image
         claim = replace(
             self.claim,
             pool=image.pool.token,
             caches=tuple(printable(cache.location) for cache in image.pool.caches if cache.present),
-            losses=image.pool.store.superblock.losses if image.pool.store else 0,
+            losses=self._losses(),
             **changes,
         )
         if claim != self.claim:

@@ -7,6 +7,7 @@ from fusecache.engine.rangelock cimport RangeLock, Span
 from fusecache.policy.shards cimport Sampler
 from fusecache.policy.streams cimport Streams
 from fusecache.store.index cimport Index
+from fusecache.store.patch cimport Patch
 from fusecache.store.transfer cimport Append, Fetch, Listener, Purpose, Transfer
 
 cpdef enum Mode:  # in the order of tunables.MODES
@@ -109,6 +110,10 @@ cdef class Volume:
     cdef uint64_t word_for(self, uint64_t block) noexcept
     cdef bint holds_dirty(self, uint64_t first, uint64_t end) noexcept
     cdef int try_write(self, Request request) except -1
+    cdef bint can_append(self, Request request) except -1
+    cdef int patched(self, Request request) except -1
+    cdef int append_blocks(self, Request request, Buffer buffer, size_t start, uint8_t head, uint8_t tail) except -1
+    cdef Patch new_patch(self, uint64_t offset, size_t length, Buffer source, size_t start, Index index)
     cpdef Append prepare_write(
         self, Buffer buffer, size_t start, uint64_t first, uint32_t count, Purpose purpose,
         uint8_t first_sectors=*, uint8_t last_sectors=*,

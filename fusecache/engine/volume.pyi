@@ -2,11 +2,15 @@ from collections.abc import Awaitable, Callable, Sequence
 from enum import IntEnum
 from typing import TypedDict
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fusecache.devices.core import Buffer, Op
 from fusecache.devices.guard import Guard
 from fusecache.engine.rangelock import RangeLock
 from fusecache.policy.shards import Sampler
 from fusecache.store.index import Index
+from fusecache.store.patch import Patch
 from fusecache.store.transfer import Append, Fetch, Listener, Purpose
 
 COUNTER_BYTES: int
@@ -112,6 +116,8 @@ class Volume:
         first_sectors: int = 0xFF,
         last_sectors: int = 0xFF,
     ) -> Append | None: ...
+    def patch(self, offset: int, length: int, source: Buffer, start: int, index: Index | None) -> Patch: ...
+    def mark_clean(self, slots: NDArray[np.uint32], generations: NDArray[np.uint32]) -> int: ...
     def wrote(self) -> None: ...
     def count_bypassed_write(self, request: Request) -> None: ...
     def cancel_fills(self, first: int, end: int) -> None: ...

@@ -1,4 +1,4 @@
-"""The compiled side of an image: routes requests, and serves reads and plain cached writes with no task.
+"""The compiled side of an image: routes requests, and serves reads and cached writes with no task.
 
 Whatever has to wait, or has gone wrong, is deferred to `Image.resume`. Two rules keep data fresh:
 
@@ -13,7 +13,7 @@ from libc.string cimport memcpy, memset
 from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, Io, new_buffer
-from fusecache.policy.base cimport ALL_SECTORS, DECLINE, DIRTY, KEY_MASK, LOST, NO_SLOT, PINNED
+from fusecache.policy.base cimport ALL_SECTORS, BLOCK_MASK, DECLINE, DIRTY, KEY_MASK, LOST, NO_SLOT, PINNED
 from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PINNED_LANE
 from fusecache.store.index cimport find
 from fusecache.store.transfer cimport DIRTY_WRITE, FILL, Block
@@ -79,7 +79,7 @@ cdef class Request(Listener):
 
     cdef int transferred(self, Transfer transfer) except -1:
         if transfer is self.fetch:
-            return self.volume.part_read(self)
+            return self.volume.part_read(self) if self.op == READ else self.volume.patched(self)
         if self.op == READ:
             self.volume.unwatch(self)
             return 0
@@ -202,24 +202,57 @@ cdef class Volume:
     # Writes
 
     cdef int try_write(self, Request request) except -1:
-        """Starts a write of whole blocks into the cache, if nothing stands in its way."""
-        cdef Index index = self.index
-        cdef uint32_t count = request.end_block - request.first
-        cdef Append append
+        """Starts a write of whole sectors into the cache, if nothing stands in its way."""
+        cdef Patch patch
         if (
             not self.writes_freely
-            or (request.offset | request.length | request.start) % BLOCK
+            or (request.offset | request.length) % SECTOR
             or self.route(request) != CACHE
-            or index.in_use() > self.free_run_percent
-            or not index.can_append(FIRST_WRITE_LANE + self.device % index.write_lanes, count)
+            or self.index.in_use() > self.free_run_percent
+            or not self.can_append(request)
             or not self.writers.try_acquire(request.first, request.end_block)
         ):
             return False
-        append = self.prepare_write(request.buffer, request.start, request.first, count, DIRTY_WRITE)
+        if not (request.offset | request.length | request.start) % BLOCK:
+            self.append_blocks(request, request.buffer, request.start, 0xff, 0xff)
+            return True
+        patch = self.new_patch(request.offset, request.length, request.buffer, request.start, self.index)
+        patch.listener, request.fetch = request, patch
+        patch.send(READ)
+        return True
+
+    cdef bint can_append(self, Request request) except -1:
+        cdef int lane = FIRST_WRITE_LANE + self.device % self.index.write_lanes
+        return self.index.can_append(lane, request.end_block - request.first)
+
+    cdef int patched(self, Request request) except -1:
+        cdef Patch patch = <Patch>request.fetch
+        request.fetch = None
+        if patch.error or self.index is None or not self.can_append(request):
+            self.writers.release(request.first, request.end_block)
+            return request.stall(ORDINARY)
+        return self.append_blocks(request, patch.buffer, patch.start, patch.first_sectors, patch.last_sectors)
+
+    cdef int append_blocks(self, Request request, Buffer buffer, size_t start, uint8_t head, uint8_t tail) except -1:
+        cdef uint32_t count = request.end_block - request.first
+        cdef Append append = self.prepare_write(buffer, start, request.first, count, DIRTY_WRITE, head, tail)
         append.listener = request
         if not append.begin():
             raise AssertionError("the room that was just there is gone")
-        return True
+        return 0
+
+    cdef Patch new_patch(self, uint64_t offset, size_t length, Buffer source, size_t start, Index index):
+        cdef Patch patch = Patch.__new__(Patch)
+        patch.lay_out(index, offset, length, offset + length == self.size_bytes, source, start)
+        if index is not None:
+            patch.want_rest(<uint64_t>self.device << 40 | offset // BLOCK)
+        return patch
+
+    def patch(self, uint64_t offset, size_t length, Buffer source not None, size_t start, Index index):
+        """Without an index, it ends at once, and has only the sectors that the write covers whole."""
+        cdef Patch patch = self.new_patch(offset, length, source, start, index)
+        patch.send(READ)
+        return patch
 
     cpdef Append prepare_write(
         self, Buffer buffer, size_t start, uint64_t first, uint32_t count, Purpose purpose,
@@ -272,6 +305,21 @@ cdef class Volume:
         for block in range(request.first, request.end_block):
             if self.index is None or find(self.index, <uint64_t>self.device << 40 | block) == NO_SLOT:
                 self.counters.block_misses += 1
+
+    def mark_clean(self, const uint32_t[::1] slots, const uint32_t[::1] generations):
+        """Of blocks that are home, those that still lie where they did. Returns how many there were."""
+        cdef Index index = self.index
+        cdef size_t at, cleaned = 0
+        cdef uint64_t word
+        for at in range(0 if index is None else min(slots.shape[0], generations.shape[0])):
+            word = index.words[slots[at]]
+            if not word & DIRTY or index.generation[slots[at] >> index.bucket_shift] != generations[at]:
+                continue
+            # Whoever writes to the backing device there now relies on the block staying dirty.
+            if not self.backing_writers.overlaps(word & BLOCK_MASK, (word & BLOCK_MASK) + 1):
+                index.reflag(slots[at], word & ~DIRTY)
+                cleaned += 1
+        return cleaned
 
     def cancel_fills(self, uint64_t first, uint64_t end):
         cdef Request request

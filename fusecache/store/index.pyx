@@ -230,31 +230,32 @@ cdef class Index(Buckets):
         return spared
 
     def set_flag(self, const uint32_t[::1] slots, uint64_t flag, bint value):
-        """Returns how many blocks that changed."""
-        cdef size_t at, changed = 0
+        cdef size_t at
         cdef uint64_t word
         for at in range(slots.shape[0]):
             word = self.words[slots[at]]
             if word and not word & LOST and (word & flag != 0) != value:
                 self.reflag(slots[at], word ^ flag)
-                changed += 1
-        return changed
 
-    def dirty_run(self, uint8_t device, uint64_t first, uint64_t end, uint64_t flags=DIRTY):
-        """For each block of a range its slot and valid sectors, or NO_SLOT and 0 unless it has such a flag;
-        and the position in the tail by which all of them had been entered.
+    def dirty_runs(self, uint8_t device, list spans, uint64_t flags=DIRTY):
+        """For each block of these ranges its slot and valid sectors, or NO_SLOT and 0 unless it has such a
+        flag; and the position in the tail by which all of them had been entered.
         """
-        cdef uint64_t at, entered_at = 0
+        cdef uint64_t first, end, block, count = 0, at = 0, entered_at = 0
         cdef uint32_t slot
-        cdef bytearray sectors = bytearray(end - first)
-        result = np.empty(end - first, np.uint32)
+        for first, end in spans:
+            count += end - first
+        cdef bytearray sectors = bytearray(count)
+        result = np.empty(count, np.uint32)
         cdef uint32_t[::1] slots = result
-        for at in range(end - first):
-            slot = find(self, <uint64_t>device << 40 | (first + at))
-            slots[at] = slot if slot != NO_SLOT and self.words[slot] & flags else NO_SLOT
-            if slots[at] != NO_SLOT:
-                sectors[at] = <uint8_t>(self.words[slot] >> 48)
-                entered_at = max(entered_at, self.dirtied_at[slot >> self.bucket_shift])
+        for first, end in spans:
+            for block in range(first, end):
+                slot = find(self, <uint64_t>device << 40 | block)
+                slots[at] = slot if slot != NO_SLOT and self.words[slot] & flags else NO_SLOT
+                if slots[at] != NO_SLOT:
+                    sectors[at] = <uint8_t>(self.words[slot] >> 48)
+                    entered_at = max(entered_at, self.dirtied_at[slot >> self.bucket_shift])
+                at += 1
         return result, sectors, entered_at
 
     def have_flag(self, uint8_t device, const int64_t[::1] blocks, uint64_t flag):

@@ -26,7 +26,7 @@ cdef class Listener:
 cdef class Transfer:
     cdef Index index
     cdef readonly Buffer buffer
-    cdef size_t start
+    cdef readonly size_t start
     cdef Block* blocks
     cdef readonly uint32_t count
     cdef int pieces

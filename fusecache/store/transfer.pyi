@@ -16,6 +16,7 @@ class Listener: ...
 
 class Transfer:
     buffer: Buffer
+    start: int
     count: int
     error: int
     ended: bool
