@@ -108,7 +108,9 @@ def _only_dirty_sectors_differ(image, disk, offset, data):
         return
     first, end = offset // BLOCK, -(-(offset + len(data)) // BLOCK)
     dirty = (
-        image.store.index.dirty_run(image.volume.device, first, end)[1] if image.store else bytes(end - first)
+        image.store.index.dirty_runs(image.volume.device, [(first, end)])[1]
+        if image.store
+        else bytes(end - first)
     )
     for block, mask in enumerate(dirty):
         at = block * BLOCK
