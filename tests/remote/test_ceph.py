@@ -8,10 +8,13 @@ from pathlib import Path
 import pytest
 
 from tests.load import VerifyingLoad
-from tests.mounts import MIB, read_at, require_root, run
+from tests.mounts import MIB, read_at, require_root, run, write_at
 from tests.remote.ceph import Ceph
 
 pytestmark = [pytest.mark.long, pytest.mark.timeout(600)]
+
+# librbd answers for a range that was never written without asking the OSD.
+FAR_OFFSET, FAR_DATA = 200 * MIB, b"far!" * 1024
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +26,9 @@ def ceph():
 
 
 def mount_new_image(scratch, ceph, name):
-    ceph.run("rbd", "create", "--size", "256M", name)
+    original = scratch.backing("original", 256 * MIB)
+    write_at(original, FAR_OFFSET, FAR_DATA)
+    ceph.run("rbd", "import", "--no-progress", original, name)
     uri = ceph.export(name, ceph.folder / f"{name}.socket")
     cache = scratch.cache(size=32 * MIB)
     return scratch.mount("--cache", cache, "--backing", f"data={uri}", "--mode", "writeback")
@@ -60,11 +65,11 @@ def test_hits_and_cached_writes_go_on_while_the_osd_is_paused(scratch, ceph):
         load.wait_for_progress()
         with ceph.osd_paused():
             hit_bytes = mount.device()["hit_bytes"]
-            miss = pool.submit(read_at, mount.image(), 200 * MIB, 4096)
+            miss = pool.submit(read_at, mount.image(), FAR_OFFSET, len(FAR_DATA))
             load.wait_for_progress(100)
             assert mount.device()["hit_bytes"] > hit_bytes
             assert not miss.done()
-        assert miss.result() == bytes(4096)
+        assert miss.result() == FAR_DATA
         load.wait_for_progress()
     mount.umount()
     load.verify(exported(scratch, ceph, "paused"))
