@@ -23,8 +23,9 @@ from fusecache.engine.stake import Stake
 from fusecache.store import log
 from fusecache.store.log import Log
 from fusecache.store.recovery import Recovery
-from tests.crash.simulator import LIVES, Run
-from tests.crash.torture import attempt
+from tests.crash.simulator import Run
+from tests.crash.torture import failure_of
+from tests.crash.trials import SEVERAL, TRIALS, Trial
 from tests.crash.world import POWER_CUT
 
 
@@ -64,27 +65,31 @@ def no_flush(skipped):
 
 @dataclass(frozen=True)
 class Omission:
-    """When the function named `caller` calls `owner.name`, it gets `instead`."""
+    """When the function named `caller` calls `owner.name`, it gets `instead`.
+
+    `scene` names a profile of the simulator or, where random work would rarely get there, a trial.
+    """
 
     owner: object
     name: str
     caller: str
-    profile: str = "plain"
+    scene: str = "plain"
     instead: Callable = nothing
 
     def attempt(self, seed, omit=True):
         """What went wrong in this seed's run, if anything did."""
-        run, chance, real = Run(seed, self.profile), random.Random(seed), getattr(self.owner, self.name)
+        chance, real = random.Random(seed), getattr(self.owner, self.name)
+        run = None if self.scene in TRIALS else Run(seed, self.scene)
 
         def stand_in(*arguments, **options):
             if sys._getframe(1).f_code.co_name != self.caller:
                 return real(*arguments, **options)
-            if run.life.after is None and chance.random() < 0.25:
+            if run and run.life.after is None and chance.random() < 0.25:
                 run.life.ending, run.life.steps_left = POWER_CUT, chance.choice((1, 1, 2, 2, 3, 5, 8, 13))
             return self.instead(real, *arguments, **options) if omit else real(*arguments, **options)
 
         with patch.object(self.owner, self.name, stand_in):
-            return attempt(run)[1]
+            return failure_of(run.run if run else lambda: Trial(seed, SEVERAL).run(TRIALS[self.scene]))
 
     def hunt(self, seeds):
         """(seed, failure) of the first run that fails only for the omission, or None."""
@@ -98,7 +103,7 @@ OMISSIONS = {
     "flush of a batch": Omission(Log, "flush", "_write_batch"),
     "flush of what recovery found": Omission(Log, "flush", "activate"),
     "flush of the first superblock": Omission(log, "write_superblock", "_save", instead=no_flush(1)),
-    "flush of the second superblock": Omission(log, "write_superblock", "_save", instead=no_flush(2)),
+    "flush of the second superblock": Omission(log, "write_superblock", "_save", "stop", no_flush(2)),
     "check of the last batch's data": Omission(Recovery, "_has_its_data", "_replay_unmarked", instead=yes),
     "commit of an fsync": Omission(Log, "commit", "_flush"),
     "backing flush of an fsync": Omission(Backing, "flush", "flush_for_fsync"),
@@ -106,23 +111,27 @@ OMISSIONS = {
     "backing flush before dirty blocks are dropped": Omission(Backing, "flush", "_send"),
     "backing flush before intents are cleared": Omission(Backing, "flush", "clear"),
     "backing flush before sampling": Omission(Backing, "flush", "renew"),
-    "backing flush of a stop": Omission(Backing, "flush", "stop", "live"),
+    "backing flush of a stop": Omission(Backing, "flush", "stop", "stop while detached"),
     "backing flush of a start": Omission(Backing, "flush", "flush_and_sample"),
-    "backing flush of an unregistering": Omission(Backing, "flush_for_fsync", "remove_backing", "live"),
+    "backing flush of an unregistering": Omission(
+        Backing, "flush_for_fsync", "remove_backing", "unregister while detached"
+    ),
     "commit of an intent": Omission(Intents, "mark", "_write", instead=no_version_later),
     "commit of a struck sample": Omission(Evidence, "strike", "before_backing_write", instead=no_version),
     "commit before writeback": Omission(Image, "before_backing_write", "_write_held", instead=no_position),
     "commit before a discard": Omission(Image, "before_backing_write", "_prepare", instead=no_position),
     "commit before a claim is withdrawn": Omission(Pool, "save", "withdraw"),
-    "commit of an admission": Omission(Pool, "save_if_possible", "admit", "faults"),
+    "commit of an admission": Omission(Pool, "save_if_possible", "admit", "recovery of a failed cache"),
     "commit of a setting": Omission(Pool, "save_if_possible", "set"),
-    "commit of a detach": Omission(Pool, "save_if_possible", "_let_go", "live"),
-    "commit of an attach": Omission(Pool, "save_if_possible", "attach", "live"),
-    "commit of a growth": Omission(Pool, "save_if_possible", "_extend", "live"),
-    "commit of an unregistering": Omission(Pool, "save_if_possible", "remove_backing", "live"),
-    "checkpoint before the log moves": Omission(Log, "checkpoint", "move", "live"),
-    "checkpoint before a cache device leaves": Omission(Log, "checkpoint", "leave", "live"),
-    "claim before dirty data": Omission(Stake, "admit_dirty", "_write_cached"),
+    "commit of a detach": Omission(Pool, "save_if_possible", "_let_go", "detach"),
+    "commit of an attach": Omission(Pool, "save_if_possible", "attach", "attach"),
+    "commit of a growth": Omission(Pool, "save_if_possible", "_extend", "grow"),
+    "commit of an unregistering": Omission(Pool, "save_if_possible", "remove_backing", "unregister"),
+    "checkpoint before the log moves": Omission(Log, "checkpoint", "move", "add a cache device"),
+    "checkpoint before a cache device leaves": Omission(Log, "checkpoint", "leave", "remove a cache device"),
+    "claim before dirty data": Omission(
+        Stake, "admit_dirty", "_write_cached", "first dirty data, and a cache device lost"
+    ),
     "claim before writing past a failed cache": Omission(
         Stake, "lower_trust", "before_backing_write", "faults"
     ),
@@ -131,14 +140,14 @@ OMISSIONS = {
 
 
 @click.command()
-@click.option("--cuts", default=10_000, show_default=True, help="For each omission, at most.")
+@click.option("--runs", default=100, show_default=True, help="For each omission, at most.")
 @click.argument("words", nargs=-1)
-def main(cuts, words):
+def main(runs, words):
     """Tries the omissions whose names contain one of WORDS, or all."""
     logging.disable()
     for name, omission in OMISSIONS.items():
         if not words or any(word in name for word in words):
-            found = omission.hunt(range(cuts // LIVES))
+            found = omission.hunt(range(runs))
             click.echo(f"{name}: seed {found[0]}: {found[1]}" if found else f"{name}: NOT FOUND")
 
 

@@ -39,20 +39,22 @@ def first_cause(error):
     return error
 
 
-def attempt(run):
-    """The tally of one run, and what went wrong, if anything did."""
+def failure_of(function):
+    """What goes wrong when it is called, in one line, or None."""
     try:
         with cpu_limit():
-            return run.run(), None
+            function()
     except BaseException as error:
         cause = first_cause(error)
         if isinstance(cause, KeyboardInterrupt) and not cause.args:
             raise
         place = traceback.extract_tb(cause.__traceback__)[-1]
-        return (
-            run.tally,
-            f"{type(cause).__name__} at {os.path.basename(place.filename)}:{place.lineno}: {cause}",
-        )
+        return f"{type(cause).__name__} at {os.path.basename(place.filename)}:{place.lineno}: {cause}"
+    return None
+
+
+def attempt(run):
+    return run.tally, failure_of(run.run)
 
 
 def _stamp(record):

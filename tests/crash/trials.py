@@ -1,0 +1,186 @@
+"""Operations that are cut after every single device write. Each trial is a function of a `Trial`."""
+
+import random
+from contextlib import ExitStack, contextmanager
+
+import trio
+
+from fusecache.devices.core import Op
+from tests.crash import changes, checks, workload
+from tests.crash.life import Life
+from tests.crash.simulator import check_and_drain, format_caches
+from tests.crash.virtual import in_virtual_time
+from tests.crash.world import BLOCK, KIB, KILL, POWER_CUT, TAKEOVER, Shape, World
+
+ONE = Shape(caches=1, backings=2, spares=1, island_blocks=6)
+SEVERAL = Shape(caches=2, backings=2, spares=1, island_blocks=6, bucket_bytes=32 * KIB, data_buckets=24)
+LARGE = Shape(caches=3, backings=2, spares=1, island_blocks=96, bucket_bytes=64 * KIB, data_buckets=64)
+
+
+class Trial:
+    """With `busy`, clients are at work during a live change."""
+
+    def __init__(self, seed, shape, ending=POWER_CUT, busy=False):
+        self.seed, self.chance, self.ending, self.busy = seed, random.Random(seed), ending, busy
+        self.world = World.new(shape, self.chance)
+        self.cuts = []
+
+    def run(self, function):
+        in_virtual_time(self.seed, function, self)
+
+    async def live(self, script, world=None):
+        return await Life(world or self.world, self.chance).run(script)
+
+    @contextmanager
+    def cutting(self, life, serving=True):
+        """Keeps the world as a cut would leave it: now, after each write, and at the end."""
+        ending = KILL if self.ending == TAKEOVER and not serving else self.ending
+        life.on_write = lambda: self.cuts.append(life.left_by(ending))
+        life.on_write()
+        yield
+        life.on_write()
+        life.on_write = None
+
+    async def cut_start(self, life):
+        with ExitStack() as stack:
+            stack.enter_context(self.cutting(life, serving=False))
+            async with life.serving():
+                stack.close()
+                life.cut()
+
+    async def check(self, script=check_and_drain):
+        assert len(self.cuts) > 2, "the operation wrote nothing"
+        for world in self.cuts:
+            await self.live(script, world)
+
+
+async def fill(life):
+    """Leaves clean blocks, dirty ones, and writes that are not flushed."""
+    for image in life.pool.images.values():
+        await image.set("writeback_running", 0)
+        spans = life.world.spans(image.name, image.size_bytes)
+        await workload.read(life, image, *spans[0])
+        await workload.write(life, image, *spans[1])
+        await workload.write(life, image, spans[2][0] + 700, 2 * BLOCK)
+        await workload.flush(life, image)
+        await workload.write(life, image, BLOCK, BLOCK)
+        assert image.dirty_bytes
+
+
+async def _detach_all(life):
+    """Leaves writes that only the backing devices have, unflushed."""
+    for _ in life.pool.images:
+        await changes.detach(life)
+    for image in life.pool.images.values():
+        await workload.write(life, image, 0, 3 * BLOCK)
+
+
+async def _remove_all_caches(life):
+    while life.pool.caches:
+        await changes.remove_cache(life)
+
+
+async def _leave_failed_cache(life):
+    life.world.troubled = True
+    for name in life.world.members:
+        life.world.disks[name].fail(Op.WRITE)
+    for image in life.pool.images.values():
+        await workload.write(life, image, 0, 3 * BLOCK)
+        await workload.flush(life, image)
+
+
+async def _prepare(life, steps):
+    await checks.after_start(life)
+    for step in steps:
+        await step(life)
+
+
+def live_change(change, *steps):
+    async def function(trial):
+        async def script(life):
+            async with life.serving():
+                await _prepare(life, steps)
+                with trial.cutting(life):
+                    async with trio.open_nursery() as clients:
+                        if trial.busy:
+                            clients.start_soon(workload.client, life, 20)
+                        await change(life)
+                life.cut()
+
+        await format_caches(trial.world)
+        await trial.live(script)
+        await trial.check()
+
+    return function
+
+
+def stop(*steps):
+    async def function(trial):
+        async def script(life):
+            with ExitStack() as stack:
+                async with life.serving():
+                    await _prepare(life, steps)
+                    stack.enter_context(trial.cutting(life, serving=False))
+                    flushes = {each: each.begin_flush() for each in life.world.references.values()}
+                for reference, began in flushes.items():
+                    reference.end_flush(began)
+
+        await format_caches(trial.world)
+        await trial.live(script)
+        await trial.check()
+
+    return function
+
+
+def start(*steps, crash):
+    """After a life of these steps, which ends in a clean stop or in a crash in the midst of an fsync."""
+
+    async def function(trial):
+        async def script(life):
+            async with life.serving():
+                await _prepare(life, steps)
+                if crash:
+                    life.ending, life.replaceable, life.steps_left = trial.ending, True, 2
+                    await workload.flush(life, life.pool.images["d1"])
+                    life.cut()
+
+        await format_caches(trial.world)
+        await trial.live(trial.cut_start, await trial.live(script) if steps else None)
+        await trial.check()
+
+    return function
+
+
+async def first_dirty_data(trial):
+    async def script(life):
+        async with life.serving():
+            await checks.after_start(life)
+            with trial.cutting(life, serving=False):
+                await fill(life)
+            life.cut()
+
+    await format_caches(trial.world)
+    await trial.live(script)
+    await trial.check(checks.a_lost_cache_is_noticed)
+
+
+TRIALS = {
+    "first start": start(crash=False),
+    "start": start(fill, crash=False),
+    "recovery": start(fill, crash=True),
+    "recovery of a failed cache": start(fill, _leave_failed_cache, crash=True),
+    "stop": stop(fill),
+    "stop while detached": stop(_detach_all),
+    "first dirty data, and a cache device lost": first_dirty_data,
+    "drain": live_change(changes.drain, fill),
+    "checkpoint": live_change(changes.checkpoint, fill),
+    "detach": live_change(changes.detach, fill),
+    "attach": live_change(changes.attach, fill, _detach_all),
+    "grow": live_change(changes.grow, fill),
+    "register": live_change(changes.register, fill),
+    "unregister": live_change(changes.unregister, fill),
+    "unregister while detached": live_change(changes.unregister, _detach_all),
+    "add a cache device": live_change(changes.add_cache, fill),
+    "add the first cache device": live_change(changes.add_cache, _remove_all_caches),
+    "remove a cache device": live_change(changes.remove_cache, fill),
+}
