@@ -61,7 +61,6 @@ def command(
       fusecache mount /mnt/fc --cache /ssd/cache.bin \\
           --backing data=/hdd/disk.img --mode writeback
     """
-    from fusecache.control.writes import default_name
     from fusecache.fs import launch, logs
     from fusecache.fs.session import Options
     from fusecache.statedir import state_directory
@@ -75,7 +74,7 @@ def command(
     options = Options(
         mountpoint=os.path.realpath(mnt),
         caches=list(caches),
-        backings=[(name or default_name(location), location) for name, location in backings],
+        backings=[_complete(backing) for backing in backings],
         device_settings=assignments.device | ({"cache_mode": mode} if mode else {}),
         pool_settings=assignments.pool,
         without=list(without),
@@ -92,6 +91,15 @@ def command(
     else:
         default = logs.default_log_path(state, options.mountpoint)
         launch.run_as_daemon(options, _open_default_log(default) if log_fd is None else log_fd, _note)
+
+
+def _complete(backing: NamedDevice) -> tuple[str, str]:
+    """The server has another working directory, so the paths in a URI become absolute too."""
+    from fusecache.control.writes import default_name
+    from fusecache.devices.uri import NbdUri, is_uri
+
+    name, location = backing
+    return name or default_name(location), NbdUri(location).full if is_uri(location) else location
 
 
 def _open_default_log(path: Path) -> int:

@@ -46,6 +46,8 @@ def command(mnt: str, keep_dirty: bool, discard_dirty: bool) -> None:
     if ending.release_loops(mountpoint) and not keep_dirty:
         _drain(client, discard_dirty)
     status = client.status()
+    for device in status["devices"] if keep_dirty else ():
+        _flush(os.path.join(mountpoint, device["name"]))
     ending.unmount_and_wait(mountpoint, status["pid"])
     if dirty_bytes := status["pool"]["dirty_bytes"]:
         click.echo(
@@ -61,6 +63,15 @@ def _drain(client: Client, discard_dirty: bool) -> None:
     except FusecacheError as error:
         advice = "It is still mounted; --keep-dirty unmounts without draining."
         raise FusecacheError(f"{error}\n{advice}", error.errno) from None
+
+
+def _flush(image: str) -> None:
+    """The server does this as it stops, but can tell only its log of a failure."""
+    try:
+        with open(image, "rb") as file:
+            os.fsync(file.fileno())
+    except OSError as error:
+        click.echo(f"{printable(image)}: unflushed writes may be lost: {error.strerror}", err=True)
 
 
 def _clear(mountpoint: str, cache: str, keep_dirty: bool) -> None:

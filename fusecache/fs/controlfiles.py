@@ -61,6 +61,10 @@ class ControlFiles:
         node = self._tree.node(path)
         return self.inode_of(path), node
 
+    def parent_of(self, inode: int) -> int | None:
+        path = self.path_of(inode)
+        return self.inode_of(path[:-1]) if path else None
+
     def children(self, parent: int) -> list[tuple[str, int, Node]]:
         path = self.path_of(parent)
         return [(name, self.inode_of((*path, name)), node) for name, node in self._tree.children(path)]

@@ -8,7 +8,6 @@ import trio
 from fusecache.devices.blocking import in_thread
 from fusecache.devices.core import Device
 from fusecache.devices.opening import open_device
-from fusecache.devices.uri import is_uri
 from fusecache.engine.handover import HANDOVER_BYTES
 from fusecache.engine.host import Claim, LocalHost
 from fusecache.engine.pool import Pool
@@ -36,8 +35,7 @@ class SupervisedHost(LocalHost):
         for token, lock in self._inherited.items():
             if location in (lock.location, lock.shown):
                 return await self._reopen(token)
-        if not is_uri(location):
-            await in_thread(lambda: Dependents(self._mountpoint).refuse(location))
+        await in_thread(lambda: Dependents(self._mountpoint).refuse(location))
         device = await open_device(location, self.nursery, user=self.user)
         token = self._tokens[device] = os.urandom(8).hex()
         self._channel.send("hold", token, location, device.location, fd=device.lock_fd)

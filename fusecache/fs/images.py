@@ -1,10 +1,13 @@
 """The pool's images as inodes: which exist, which are open, and what the kernel must learn of changes."""
 
 import errno
+import logging
+import subprocess
 import sys
 
 import trio
 
+from fusecache.devices.blocking import in_thread
 from fusecache.engine.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs import protocol
@@ -12,6 +15,8 @@ from fusecache.fs.session import MAX_IMAGES, Session
 from fusecache.fs.users import users_of
 
 FIRST_IMAGE_INODE = MAX_IMAGES  # so that the remainder of an inode is its image's number
+
+log = logging.getLogger("fusecache")
 
 
 class Images:
@@ -50,7 +55,7 @@ class Images:
         number = self.named(image_name).number
         if not self._ledger.opens[number]:
             return []
-        users = await trio.to_thread.run_sync(users_of, f"{self.mountpoint}/{image_name}")
+        users = await in_thread(lambda: users_of(f"{self.mountpoint}/{image_name}"))
         return (users or ["a process that is hidden from this user"]) if self._ledger.opens[number] else []
 
     def refresh(self) -> None:
@@ -69,4 +74,7 @@ class Images:
 
     async def _announce_growth(self, name: str) -> None:
         command = [sys.executable, "-m", "fusecache.fs.loops", f"{self.mountpoint}/{name}"]
-        await trio.run_process(command, check=False)
+        try:
+            await in_thread(lambda: subprocess.run(command, stdin=subprocess.DEVNULL))
+        except OSError as error:
+            log.warning("%s: its loop devices need `losetup -c` to grow: %s", name, error.strerror)

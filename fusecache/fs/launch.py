@@ -6,15 +6,15 @@ import logging
 import os
 import signal
 import socket
+import sys
 from collections.abc import Callable
 from typing import NoReturn
 
-from fusecache.devices.uri import is_uri
 from fusecache.errors import FusecacheError
 from fusecache.fs import logs, mounting
 from fusecache.fs.channel import Channel
 from fusecache.fs.ending import clear_dead_mount, lock_mountpoint
-from fusecache.fs.mounttable import Dependents, our_mount_at
+from fusecache.fs.mounttable import Dependents, lies_in, our_mount_at
 from fusecache.fs.session import Options
 from fusecache.fs.supervisor import Supervisor
 from fusecache.text import printable, shell_word
@@ -27,11 +27,14 @@ log = logging.getLogger("fusecache")
 def prepare_mountpoint(options: Options, own_files: list[str], note: Note) -> None:
     """Refuses what cannot work, and clears a dead mount. `own_files` are others that the server will use."""
     mountpoint, where = options.mountpoint, printable(options.mountpoint)
+    _fill_standard_descriptors()
     _refuse_if_served(mountpoint)
     dependents = Dependents(mountpoint)
-    for location in [*options.caches, *(location for _, location in options.backings), *own_files]:
-        if not is_uri(location):
-            dependents.refuse(location)
+    program = [__file__, os.__file__, sys.prefix]
+    for location in [*options.caches, *(location for _, location in options.backings), *own_files, *program]:
+        dependents.refuse(location)
+    # `python -m` looks for modules in its first working directory, which may be the mount point.
+    sys.path[:] = [entry for entry in sys.path if not lies_in(os.path.abspath(entry), mountpoint)]
     while our_mount_at(mountpoint) and mounting.is_dead(mountpoint):
         note(f"clearing the dead mount at {where}")
         for line in clear_dead_mount(mountpoint):
@@ -43,6 +46,13 @@ def prepare_mountpoint(options: Options, own_files: list[str], note: Note) -> No
         )
     lock_mountpoint(mountpoint)
     _refuse_if_served(mountpoint)
+
+
+def _fill_standard_descriptors() -> None:
+    """If the caller closed one, a device could take its number and be written to as the log."""
+    while (fd := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(fd)
 
 
 def _refuse_if_served(mountpoint: str) -> None:

@@ -3,7 +3,6 @@
 import ctypes
 import errno
 import os
-import select
 import socket
 import subprocess
 
@@ -37,13 +36,6 @@ def unmount(mountpoint: str, *, lazy: bool = False) -> None:
     elif _libc.umount2(os.fsencode(mountpoint), UMOUNT_NOFOLLOW | (MNT_DETACH if lazy else 0)):
         code = ctypes.get_errno()
         raise FusecacheError(f"cannot unmount {printable(mountpoint)}: {os.strerror(code)}", code)
-
-
-def is_connected(fuse_fd: int) -> bool:
-    """False once the mount is gone, or its connection was aborted."""
-    poller = select.poll()
-    poller.register(fuse_fd, select.POLLERR)
-    return not poller.poll(0)
 
 
 def is_dead(mountpoint: str) -> bool:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fusecache.devices.probing import attribute
+from fusecache.devices.uri import PATH_PARAMETERS, NbdUri, is_uri
 from fusecache.errors import FusecacheError
 from fusecache.text import printable
 
@@ -77,7 +78,16 @@ class Dependents:
         }:
             self._roots |= more
 
-    def refuse(self, path: str) -> None:
+    def refuse(self, location: str) -> None:
+        """Raises FusecacheError if this path, or one that this URI names, is among them."""
+        if not is_uri(location):
+            self._refuse_path(location)
+            return
+        for name, path in NbdUri(location).parameters.items():
+            if name in PATH_PARAMETERS and path:
+                self._refuse_path(path)
+
+    def _refuse_path(self, path: str) -> None:
         real = self._resolve(path)
         if real is not None and not self._is_our_block_device(real):
             return

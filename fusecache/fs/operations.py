@@ -111,9 +111,11 @@ class Operations(pyfuse3.Operations):
         else:
             children = self._control.children(fh)
             entries = [(name, self._describe_node(inode, node)) for name, inode, node in children]
-        for name, attributes in sorted(entries, key=lambda entry: entry[1].st_ino):
-            inode = attributes.st_ino
-            if inode > start_id and not pyfuse3.readdir_reply(token, os.fsencode(name), attributes, inode):
+        parent = self._control.parent_of(fh) if fh != ROOT else None
+        listing = {1: (".", self._describe(fh)), 2: ("..", self._describe(parent or ROOT))}
+        listing |= {attributes.st_ino: (name, attributes) for name, attributes in entries}
+        for place, (name, attributes) in sorted(listing.items()):
+            if place > start_id and not pyfuse3.readdir_reply(token, os.fsencode(name), attributes, place):
                 return
 
     @handler

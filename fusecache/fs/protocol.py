@@ -1,7 +1,7 @@
 """The few messages of the FUSE protocol (linux/fuse.h) that we speak without libfuse."""
 
-import contextlib
 import os
+import select
 import struct
 from typing import NamedTuple
 
@@ -65,10 +65,20 @@ def message(code: int, unique: int, body: bytes = b"") -> bytes:
     return OUT_HEADER.pack(OUT_HEADER.size + len(body), code, unique) + body
 
 
+def is_connected(fuse_fd: int) -> bool:
+    """False once the mount is gone, or its connection was aborted."""
+    poller = select.poll()
+    poller.register(fuse_fd, select.POLLERR)
+    return not poller.poll(0)
+
+
 def send(fuse_fd: int, data: bytes | bytearray) -> None:
     """Sends a reply or a notification. Its request, its inode or the whole mount may have gone meanwhile."""
-    with contextlib.suppress(FileNotFoundError):
+    try:
         os.write(fuse_fd, data)
+    except OSError as error:
+        if not isinstance(error, FileNotFoundError) and is_connected(fuse_fd):
+            raise
 
 
 def ask_to_resend(fuse_fd: int) -> None:

@@ -1,6 +1,7 @@
 """One life of a server: open the pool, serve the mount, and stop cleanly."""
 
 import ctypes
+import faulthandler
 import gc
 import logging
 import os
@@ -43,6 +44,7 @@ def serve(session: Session, channel: Channel) -> int:
 
 
 def _prepare_process(session: Session) -> None:
+    faulthandler.enable(2)
     libc = ctypes.CDLL(None)
     libc.prctl(PR_SET_NAME, SERVER_NAME)
     # Threads inherit this. Without it, an allocation of ours may wait for a write to our own loop device.

@@ -15,6 +15,7 @@ from typing import NoReturn
 from fusecache.errors import FusecacheError
 from fusecache.fs import mounting, protocol
 from fusecache.fs.channel import Channel, Message
+from fusecache.fs.ending import clear_dead_mount
 from fusecache.fs.mounttable import our_mount_at
 from fusecache.fs.session import Lock, Options, Session, stop_signals
 from fusecache.text import printable, redacted
@@ -76,7 +77,8 @@ class Supervisor:
             for lock in self._session.locks.values():
                 os.close(lock.fd)
             if self._must_unmount and our_mount_at(options.mountpoint) == mount:
-                mounting.unmount(options.mountpoint, lazy=True)
+                for advice in clear_dead_mount(options.mountpoint):
+                    log.info("%s", advice)
 
     def _keep_serving(self) -> None:
         life, failures, verdict = self._run_server(), 0, ""
@@ -149,7 +151,7 @@ class Supervisor:
     def _disconnect(self, *, unmount: bool) -> None:
         """Once nobody holds /dev/fuse, the kernel fails all requests instead of letting them wait."""
         if (fuse_fd := self._session.fuse_fd) is not None:
-            self._must_unmount = unmount and mounting.is_connected(fuse_fd)
+            self._must_unmount = unmount and protocol.is_connected(fuse_fd)
             self._session.fuse_fd = None
             os.close(fuse_fd)
 

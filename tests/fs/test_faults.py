@@ -47,7 +47,7 @@ def start_reads(pool, mount, name, count):
 
 @BOTH_PATHS
 def test_a_hung_backing_device_holds_up_neither_the_others_nor_a_stop(scratch, flags):
-    scratch.expect_warning("hung", "connection lost")
+    scratch.expect_warning("hung", "nbd")
     with Nbdkit("file", scratch.backing("hung")) as remote, ThreadPoolExecutor(READERS) as pool:
         mount = scratch.start(*flags, "--backing", f"hung={remote.uri}", "--set", "io_timeout=3600")
         with remote.paused():
@@ -66,7 +66,7 @@ def test_a_hung_backing_device_holds_up_neither_the_others_nor_a_stop(scratch, f
 
 @BOTH_PATHS
 def test_a_bug_fails_one_request_and_a_crash_fails_none(scratch, flags):
-    scratch.expect_warning(r"error: ", "starting a new one", "connection lost")
+    scratch.expect_warning(r"error: ", "starting a new one", "nbd")
     with Nbdkit("file", scratch.backing("far", content=b"late")) as remote, ThreadPoolExecutor(1) as pool:
         mount = scratch.start(*flags, "--backing", f"far={remote.uri}", patch=BUGS.format(scratch.path))
         server = mount.server_pid

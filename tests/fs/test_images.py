@@ -71,7 +71,7 @@ def test_random_requests_in_every_mode_match_a_plain_file(scratch, flags):
 def test_an_image_is_a_file_that_keeps_its_size_and_its_name(scratch, flags):
     mount = scratch.start(*flags, "--mode", "writeback", size=SIZE)
     image, other = mount.image(), mount.path / "other"
-    assert sorted(os.listdir(mount.path)) == ["control", "data"]
+    assert sorted(run("ls", "-a", mount.path).stdout.split()) == [".", "..", "control", "data"]
     assert image.stat().st_mode == stat.S_IFREG | 0o600
     write_at(image, 0, b"kept")
     refused = [

@@ -10,6 +10,7 @@ import pytest
 from fusecache.fs.loops import loops_over
 from fusecache.fs.mounttable import our_mount_at
 from tests.mounts import MIB, fusecache, is_running, read_at, require_root, run, wait_until, write_at
+from tests.nbdkit import Nbdkit
 
 PAUSED = ("--mode", "writeback", "--set", "writeback_running=0")
 
@@ -53,7 +54,13 @@ def test_a_running_mount_refuses_rivals_and_its_own_images(scratch):
     run("mkfs.ext4", "-q", loop)
     above = scratch.mount_filesystem(loop) / "file"
     above.write_bytes(bytes(MIB))
-    for location in (mount.image(), loop, above, scratch.losetup(above)):
+    for location in (
+        mount.image(),
+        f"nbd+unix:///?socket={mount.path}/s",
+        loop,
+        above,
+        scratch.losetup(above),
+    ):
         message = mount.run("register", "--backing", f"snake={location}", status=1).stderr
         assert "inside the mount" in message
 
@@ -107,6 +114,7 @@ def test_sigterm_under_a_mounted_ext4_keeps_the_data_and_unmounts(scratch, victi
     os.kill(getattr(mount, victim), signal.SIGTERM)
     assert mount.process.wait(60) == 0
     assert not our_mount_at(str(mount.path)) and "of dirty data in the cache" in mount.log()
+    assert f"losetup -d {loop}" in mount.log()
     run("umount", root)
     assert (scratch.mount_filesystem(scratch.mount().loop()) / "file").read_text() == "flushed"
 
@@ -131,9 +139,14 @@ def test_readiness_is_signalled_once_the_images_work_and_odd_paths_stay_text(scr
     assert mount.process.wait(60) == 0
 
 
-def test_a_daemon_lets_go_of_its_callers_pipes(scratch):
+def test_a_daemon_keeps_neither_its_callers_pipes_nor_its_working_directory(scratch):
     read_end, write_end = os.pipe()
-    scratch.start(pass_fds=[write_end])
+    scratch.expect_warning("nbd")
+    with Nbdkit("memory", "1M") as remote:
+        relative = os.path.relpath(remote.socket, scratch.mountpoint())
+        backing = f"far=nbd+unix:///?socket={relative}"
+        mount = scratch.start("--backing", backing, pass_fds=[write_end], cwd=scratch.mountpoint())
+        assert mount.device("far")["path"] == remote.uri
     os.close(write_end)
     os.set_blocking(read_end, False)
     assert os.read(read_end, 1) == b""

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+from fusecache.fs import mounting
 from fusecache.fs.mounttable import our_mount_at
 from tests.load import VerifyingLoad
 from tests.mounts import MIB, is_running, read_at, run, wait_until, write_at
@@ -136,6 +137,18 @@ def test_a_server_whose_supervisor_died_stops_cleanly(scratch):
     server = mount.server_pid
     os.kill(mount.supervisor_pid, signal.SIGKILL)
     wait_until(lambda: not is_running(server))
+    assert read_at(scratch.mount().image(), 0, 11) == b"not flushed"
+
+
+def test_writes_survive_a_server_that_dies_between_the_unmount_and_its_stop(scratch):
+    mount = scratch.start("--mode", "writeback")
+    scratch.expect_warning("starting a new one")
+    write_at(mount.image(), 0, b"not flushed", sync=False)
+    server, supervisor = mount.server_pid, mount.supervisor_pid
+    os.kill(server, signal.SIGSTOP)
+    mounting.unmount(str(mount.path), lazy=True)
+    os.kill(server, signal.SIGKILL)
+    wait_until(lambda: not is_running(supervisor))
     assert read_at(scratch.mount().image(), 0, 11) == b"not flushed"
 
 
