@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import trio
+from msgspec.structs import replace
 
 from fusecache.devices.core import Device
 from fusecache.devices.guard import Guard
@@ -92,25 +93,30 @@ async def examine(
     finding = Finding(claim or Claim(0))
     if (store := image.store) is None:
         return finding
-    if claim and (claim.pool != pool.token or claim.losses > store.superblock.losses):
-        finding.change = "it has been used without this cache"
-    elif claim and claim.trust != "all":
-        finding.change, finding.superseded = (
-            "it was written while the cache had failed",
-            claim.trust == "nothing",
+    left_behind = claim is not None and (claim.pool != pool.token or claim.losses > store.superblock.losses)
+    trust = "all" if left_behind else finding.claim.trust
+    if trust != "all":
+        record = replace(record, samples=finding.claim.samples, modified_ns=None)
+    if device is not None:
+        finding.change = await _sign_of_change(
+            pool, device, record, timeout_seconds or image.settings.io_timeout
         )
-        leave = Leave(trust=True)
-    if device and (finding.change is None or device.size_bytes < record.size_bytes):
-        finding.change = await _sign_of_change(image, device, timeout_seconds or image.settings.io_timeout)
+    if left_behind:
+        finding.change = "it has been used without this cache"
+    finding.superseded = trust == "nothing"
     if finding.change and image.dirty_bytes and not finding.superseded:
         finding.dirty_ends_at = await _weigh_dirty_data(image, device, finding.change, leave)
+    if trust != "all":
+        finding.change = finding.change or "it was written while the cache had failed"
     return finding
 
 
-async def _sign_of_change(image: "Image", device: Device, timeout_seconds: int) -> str | None:
-    with image.pool.guarding(Guard(device), timeout_seconds) as guard, trio.move_on_after(timeout_seconds):
-        modified_ns = None if image.record.modified_ns is None else await device.modified_ns()
-        return await sign_of_change(guard, image.record, modified_ns)
+async def _sign_of_change(
+    pool: "Pool", device: Device, record: BackingRecord, timeout_seconds: int
+) -> str | None:
+    with pool.guarding(Guard(device), timeout_seconds) as guard, trio.move_on_after(timeout_seconds):
+        modified_ns = None if record.modified_ns is None else await device.modified_ns()
+        return await sign_of_change(guard, record, modified_ns)
     raise OSError(errno.ETIMEDOUT, os.strerror(errno.ETIMEDOUT))
 
 
@@ -168,7 +174,7 @@ async def admit(image: "Image", device: Device | None, location: str, finding: F
         )
     await image.pool.save_if_possible()
     if not (image.pool.store and image.pool.store.failed):
-        await image.stake.renew(trust="all")
+        await image.stake.renew(trust="all", samples={})
     if device is not None:
         image.backing.bar_fills()  # whoever used it last may have left unflushed writes
         image.backing.device.connect(device)

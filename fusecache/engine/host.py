@@ -24,6 +24,9 @@ class Claim(msgspec.Struct, frozen=True):
     dirty: bool = False  # the pool may hold data that the device lacks
     # What the cache is still good for. It falls when the device is written while the cache cannot be.
     trust: Literal["all", "dirty", "nothing"] = "all"
+    samples: dict[int, int] = msgspec.field(
+        default_factory=dict
+    )  # while it is "dirty", these stand in for those in the log
 
 
 class Host(Protocol):

@@ -207,10 +207,6 @@ class Pool:
     def _cache_failed(self, cache: Cache) -> None:
         self.handover.cache_failed[cache.member.number] = True
         if self.store and not self.store.failed:
-            for device, ranges in self.store.unflushed_dirty_blocks(cache).items():
-                for image in self.images.values():
-                    if image.volume.device == device:
-                        image.backing.lose(Ranges.of_blocks(ranges, image.size_bytes))
             self.spawn(self._record_failure, self.store)
 
     async def _record_failure(self, store: Store) -> None:

@@ -110,7 +110,7 @@ async def _adopt(pool: "Pool", store: Store) -> None:
     for device in returning:
         await _welcome_back(pool, device)
     for image in running:
-        await image.stake.renew(trust="all")
+        await image.stake.renew(trust="all", samples={})
         await image.attach()
     pool.share_out()
     await pool.save()

@@ -17,18 +17,19 @@ ATTEMPTS = 8
 
 
 async def resume_read(image: "Image", request: Request) -> None:
-    attempt = request
+    attempt, met = request, set[Obstacle]()
     for _ in range(ATTEMPTS):
         if attempt.obstacle == Obstacle.NO_ROOM:
             await _fill(image, attempt)
             break
         if attempt.obstacle == Obstacle.BAD_BLOCK:
-            await _drop_bad_blocks(image, attempt, retried=attempt is not request)
-        elif attempt.backing_error == errno.ENODEV and attempt is request:
+            await _drop_bad_blocks(image, attempt, retried=Obstacle.BAD_BLOCK in met)
+        elif attempt.backing_error == errno.ENODEV and Obstacle.BAD_BACKING not in met:
             await image.backing.ready()
         else:
             image.backing.complain("a read", attempt.backing_error, request.offset, request.length)
             raise OSError(errno.EIO, image.backing.failure)
+        met.add(attempt.obstacle)
         attempt = AwaitedRequest(Op.READ, request.offset, request.length)
         attempt.origin = Origin.WARM if request.origin == Origin.WARM else Origin.PEEK
         image.volume.start(attempt)

@@ -79,6 +79,6 @@ class Stake:
         """Must precede writes to the backing device that a failed cache cannot record. Raises OSError."""
         async with self._turns:
             if drained:
-                await self._write(trust="nothing", dirty=False)
-            elif self.claim.trust == "all":
-                await self._write(trust="dirty")
+                await self._write(trust="nothing", dirty=False, samples={})
+            elif self.claim.trust != "nothing":
+                await self._write(trust="dirty", samples=self._image.record.samples)

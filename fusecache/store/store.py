@@ -177,19 +177,16 @@ class Store:
             return
         cache.failure, cache.device.read_only = reason, True
         self.tail.stopped |= not self.log.working
+        unflushed = self.index.bucket_dirtied_at[cache.buckets] > self.tail.committed
+        if self.index.bucket_dirty[cache.buckets][unflushed].any():
+            # A commit would trade those blocks' flushed copies for ones that may not exist.
+            for other in self.caches.values():
+                if other.present:
+                    self.fail(other, f"it was stopped with {cache.name}, which had unflushed dirty data")
         if not cache.device.abandoned:
             logger.error("%s (%s) has failed: %s", cache.name, cache.location, reason)
             self.restock()
             self.on_failure(cache)
-
-    def unflushed_dirty_blocks(self, cache: Cache) -> dict[int, NDArray[np.int64]]:
-        """By backing device, the dirty blocks in those of a cache device's buckets that await a flush."""
-        index = self.index
-        buckets = (
-            np.flatnonzero(index.bucket_dirtied_at[cache.buckets] > self.tail.committed) + cache.buckets.start
-        )
-        found = {device: index.dirty_blocks(device, buckets) for device in self.catalogue.backings}
-        return {device: blocks for device, blocks in found.items() if len(blocks)}
 
     def note_bad_block(self, slot: int, code: int) -> None:
         cache = self.caches[int(self.index.bucket_cache[slot >> self.index.bucket_shift])]

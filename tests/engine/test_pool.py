@@ -205,3 +205,21 @@ async def test_offline_tools_see_dirty_data_and_bring_it_home(autojump_clock):
     assert (await recover_pool(rig.host, Plan(["c0"]))).written_bytes == {"data": len(DATA)}
     assert rig.disk.peek(0, len(DATA), durable=True) == DATA
     assert (await survey(rig.host, rig.caches[0], rig.caches)).kind == "clean"
+
+
+@pytest.mark.parametrize("flushed_first", [True, False])
+async def test_one_failing_cache_device_costs_no_flushed_write(flushed_first, autojump_clock):
+    rig = Rig((8 * MIB, 8 * MIB))
+    async with rig.until_crash("writeback", writeback_running=0) as image:
+        await image.write(0, DATA)
+        await image.flush()
+        if not flushed_first:
+            await image.write(0, DATA[::-1])
+        rig.caches[1].vanish()
+        await image.set("label", "a commit")
+        assert [cache.state for cache in image.pool.caches] == [
+            "active" if flushed_first else "failed",
+            "failed",
+        ]
+    async with rig.image() as image:
+        assert await image.read(0, len(DATA)) == DATA
