@@ -21,7 +21,7 @@ log = logging.getLogger("fusecache")
 S = TypeVar("S", contravariant=True)
 
 
-def _always(context: Context, subject: object) -> bool:
+def always(context: Context, subject: object) -> bool:
     return True
 
 
@@ -33,7 +33,7 @@ class File(Generic[S]):
     help: str
     read: Callable[[Context, S], object] | None = None
     write: Callable[[Context, S, Write], Awaitable[None]] | None = None
-    present: Callable[[Context, S], bool] = _always
+    present: Callable[[Context, S], bool] = always
     takes: str = ""
     default: str = ""
 
@@ -47,7 +47,7 @@ class Link(Generic[S]):
     name: str
     help: str
     target: Callable[[Context, S], str]
-    present: Callable[[Context, S], bool] = _always
+    present: Callable[[Context, S], bool] = always
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Folder(Generic[S]):
     name: str
     help: str
     table: "Table[S]"
-    present: Callable[[Context, S], bool] = _always
+    present: Callable[[Context, S], bool] = always
 
 
 class Table(Generic[S]):

@@ -63,7 +63,7 @@ def backing_uuid(image: Image) -> UUID:
 
 def device_number(location: str) -> str | None:
     """`major:minor` of a block device. Only /dev is asked, as any other filesystem might hang."""
-    if location.startswith("/dev/"):
+    if location.startswith("/dev/") and not location.startswith("/dev/shm/"):
         with contextlib.suppress(OSError):
             found = os.stat(location)
             if stat.S_ISBLK(found.st_mode):
@@ -78,14 +78,12 @@ class Wear(NamedTuple):
 
 
 def cache_wear(cache: Cache) -> Wear:
-    """Metadata is counted as its write begins and the total as it ends, so data may be short for a moment."""
-    data_bytes = max(cache.device.written_bytes - cache.metadata_bytes, 0)
-    return Wear(data_bytes, cache.metadata_bytes, cache.device.errors)
+    return Wear(cache.device.data_bytes, cache.metadata_bytes, cache.device.errors)
 
 
 def wear_since_clear(context: Context, cache: Cache) -> Wear:
     pairs = zip(cache_wear(cache), context.wear_at_clear.get(cache, (0, 0, 0)), strict=True)
-    return Wear(*(max(now - then, 0) for now, then in pairs))
+    return Wear(*(now - then for now, then in pairs))
 
 
 def priority_stats(context: Context, cache: Cache) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 from fusecache.control import files
 from fusecache.control.context import Context
-from fusecache.control.declare import File, Folder, Link, Table
+from fusecache.control.declare import File, Folder, Link, Table, always
 
 _EMPTY: Table[None] = Table()
 # The pool's directory while there is no cache, and so no UUID. Monitors take all in fs/bcache for a pool.
@@ -40,6 +40,10 @@ class Directory:
         if isinstance(declared, Folder):
             return Directory(declared.table, self.subject)
         return Bound(declared, self.subject)
+
+    def always_has(self, name: str) -> bool:
+        declared = self.table.entries.get(name)
+        return declared is not None and declared.present is always
 
     def entries(self, context: Context) -> Iterator[tuple[str, "Entry"]]:
         for name in sorted({*self.table.entries, *self.members}):

@@ -23,13 +23,19 @@ TreePath = tuple[str, ...]
 # Under a page, so that the first piece of a longer text that stdio or the kernel splits is refused too.
 MAX_WRITE_BYTES = 4000
 
+_FRAME = {(), ("block",), ("fs",), ("fs", "bcache")}
+
 
 @dataclass(frozen=True, slots=True)
 class Node:
-    """`mode` is a whole st_mode, type and permissions. `target` is a link's relative text."""
+    """`mode` is a whole st_mode, type and permissions. `target` is a link's relative text.
+
+    A `lasting` node is there, unchanged, for as long as its directory is, so its name may be cached.
+    """
 
     mode: int
     target: str = ""
+    lasting: bool = False
 
 
 class ControlTree:
@@ -41,14 +47,18 @@ class ControlTree:
         nursery.start_soon(self._context.statistics.keep_time)
 
     def node(self, path: TreePath) -> Node:
-        return _node_of(self._find(path))
+        entry, parent = self._find(path), self._find(path[:-1])
+        return _node_of(path, entry, parent)
 
     def children(self, path: TreePath) -> list[tuple[str, Node]]:
         """A directory's entries, in a stable order."""
         directory = self._find(path)
         if not isinstance(directory, Directory):
             raise _os_error(errno.ENOTDIR)
-        return [(name, _node_of(entry)) for name, entry in directory.entries(self._context)]
+        return [
+            (name, _node_of((*path, name), entry, directory))
+            for name, entry in directory.entries(self._context)
+        ]
 
     def read(self, path: TreePath) -> bytes:
         """A file's whole text, never empty. It waits for nothing."""
@@ -92,10 +102,11 @@ class ControlTree:
         return entry
 
 
-def _node_of(entry: Entry) -> Node:
+def _node_of(path: TreePath, entry: Entry, parent: Entry) -> Node:
     if isinstance(entry, str):
         return Node(stat.S_IFLNK | 0o777, entry)
-    return Node(entry.file.mode if isinstance(entry, Bound) else stat.S_IFDIR | 0o755)
+    lasting = path in _FRAME or (isinstance(parent, Directory) and parent.always_has(path[-1]))
+    return Node(entry.file.mode if isinstance(entry, Bound) else stat.S_IFDIR | 0o755, lasting=lasting)
 
 
 def _os_error(number: int) -> OSError:

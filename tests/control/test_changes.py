@@ -188,3 +188,14 @@ async def test_256_devices_each_have_their_directory_and_the_next_is_refused(aut
         assert "at most 256" in (await shell.refused("/d256", "register_dev"))[1]
         assert shell.cat("pool/bdev255/backing_dev_name") == "d255"
         assert len(shell.json("pool/status")["devices"]) == 256
+
+
+async def test_a_lasting_node_outlives_every_change_that_its_directory_does(autojump_clock):
+    async with shell_on(Rig()) as shell:
+        lasting = {path: node for path, node in shell.walk() if node.lasting}
+        assert ("block", "data", "bcache", "state") in lasting and ("block", "data") not in lasting
+        for file in ("data/detach", "pool/unregister", "data/unregister"):
+            await shell.echo(1, file)
+            await shell.jobs_end()
+            nodes = {(): None, **dict(shell.walk())}
+            assert all(nodes.get(path) == node for path, node in lasting.items() if path[:-1] in nodes)

@@ -14,6 +14,7 @@ from fusecache.errors import FusecacheError
 from fusecache_cli.client import Client
 from fusecache_cli.main import run as run_in_process
 from tests.mounts import FUSECACHE, MIB, read_at, run, wait_until, write_at
+from tests.nbdkit import Nbdkit
 from tests.rig import noise
 
 PAUSED = ("--mode", "writeback", "--set", "writeback_running=0")
@@ -97,6 +98,26 @@ def test_each_mistake_is_answered_with_the_way_on(scratch, cli):
 
     with ThreadPoolExecutor(8) as threads:
         assert all(f"'wrong{n}'" in text for n, text in enumerate(threads.map(refusal, range(40))))
+
+
+def test_a_drain_says_why_it_could_not_finish(scratch, cli):
+    scratch.expect_warning("writeback of .* failed", "gave up the dirty data")
+    backing, switch = scratch.backing(), scratch.path / "failing"
+    with Nbdkit(
+        "--filter=error", "file", backing, "error-pwrite-rate=100%", f"error-pwrite-file={switch}"
+    ) as disk:
+        mount = scratch.mount("--cache", scratch.cache(), "--backing", f"far={disk.uri}", *PAUSED)
+        write_at(mount.image("far"), MIB, DATA)
+        with disk.paused():
+            assert "timed out with 1 MiB on far" in cli("drain", mount.path, "--timeout", "0.1", status=1)
+            assert "1 MiB" in cli("status", mount.path)
+            switch.touch()
+
+        write_at(mount.image("far"), MIB, DATA)
+        text = cli("drain", mount.path, "far", status=1)
+        assert all(part in text for part in ("far", "1M:1M", "Input/output error", "--discard-dirty-data"))
+        assert "  1M:1M\n" in cli("unregister", mount.path, "far", "--discard-dirty-data")
+        assert mount.status()["devices"] == []
 
 
 def test_a_mount_without_a_cache_is_given_one_and_loses_it_again(scratch, cli):

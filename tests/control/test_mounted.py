@@ -4,7 +4,6 @@ import errno
 import os
 import re
 import shutil
-import socket
 import subprocess
 import urllib.request
 from pathlib import Path
@@ -12,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from tests.mounts import MIB, is_running, read_at, require, run, wait_until, write_at
+from tests.nbdkit import free_port
 
 PAUSED = ("--mode", "writeback", "--set", "writeback_running=off")
 
@@ -51,9 +51,7 @@ def test_the_usual_tools_behave(scratch):
 
 def scrape(control):
     """node_exporter's bcache series, as {(name, labels but the UUID): value}."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    address = f"127.0.0.1:{free_port()}"
     flags = ["--collector.disable-defaults", "--collector.bcache", "--collector.bcache.priorityStats"]
     command = [
         "prometheus-node-exporter",

@@ -1,0 +1,86 @@
+"""What `status` and `top` make of the engine's states."""
+
+import click
+import pytest
+import trio
+
+from fusecache.devices.core import Op
+from fusecache.devices.timing import Latency
+from fusecache_cli.report import percent
+from fusecache_cli.status import render
+from fusecache_cli.top import Watch
+from tests.control.shell import shell_on
+from tests.rig import KIB, MIB, Rig, noise
+
+
+def said(shell):
+    """The whole text of `status` on one line, once it is known to fit 80 columns."""
+    lines = [click.unstyle(line) for line in render(shell.json("pool/status"), 80)]
+    assert all(len(line) <= 80 and line.isprintable() for line in lines)
+    return " ".join(" ".join(lines).split())
+
+
+async def test_status_follows_dirty_data_from_its_writing_to_its_draining(autojump_clock):
+    async with shell_on(Rig(disk_timing=Latency(0.01)), "writeback", writeback_rate=8) as shell:
+        assert "/mnt/fc: healthy" in said(shell) and "Dirty nothing" in said(shell)
+        await shell.pool.images["data"].write(0, noise(512 * KIB))
+        await trio.sleep(10.5)
+        assert "draining at 4 KiB/s; clean in about 21 s if left idle" in said(shell)
+        await trio.sleep(25)
+        assert "Dirty nothing" in said(shell)
+
+
+async def test_status_names_a_failing_device_and_the_range(autojump_clock):
+    rig = Rig()
+    async with shell_on(rig, "writeback") as shell:
+        await shell.pool.images["data"].write(MIB, noise(8 * KIB))
+        rig.disk.fail(Op.WRITE)
+        await trio.sleep(120)
+        text = said(shell)
+        assert "1 problem" in text and "1M:8k" in text and "writeback is failing on data" in text
+
+
+async def test_status_says_who_is_throttled(autojump_clock):
+    async with shell_on(Rig(disk_timing=Latency(0.05)), "writeback", sequential_cutoff=0) as shell:
+        image = shell.pool.images["data"]
+        for number in range(128):
+            await image.write(number * 128 * KIB, bytes(64 * KIB))
+            if image.throttle.active:
+                break
+        assert "Writers throttled on data" in said(shell)
+
+
+async def test_long_and_odd_names_stay_text_within_the_width(autojump_clock):
+    rig, path = Rig(), "/" + "p" * 200 + "\x1b[2J\n.img"
+    rig.add(path, MIB)
+    async with shell_on(rig) as shell:
+        await shell.pool.add_backing("[red]" + "n" * 120, path)
+        assert "[red]nnn" in said(shell) and r"\n.img" in said(shell)
+
+
+async def test_top_shows_rates_and_the_busiest_images(autojump_clock):
+    rig = Rig()
+    async with shell_on(rig) as shell:
+        for number in range(30):
+            rig.add(f"/d{number}", MIB)
+            await shell.echo(f"/d{number}", "register_dev")
+        watch = Watch(shell.json("pool/status"))
+        for reads in (0, 4):
+            for _ in range(reads):
+                await shell.pool.images["d29"].read(0, 64 * KIB)
+                await trio.sleep(0.5)
+            await trio.sleep(2 - reads / 2)
+            watch.update(shell.json("pool/status"))
+    lines = [click.unstyle(line) for line in watch.frame(80, 24)]
+    assert len(lines) == 24 and max(map(len, lines)) <= 80
+    words = [" ".join(line.split()) for line in lines]
+    assert "Read 128 KiB/s ▁█ max 128 KiB" in words
+    assert "d29 128 KiB 75% 0 B 0 B 0 B clean" in words
+    assert words[-1] == "and 22 more"
+
+
+@pytest.mark.parametrize(
+    ("part", "text"), [(0, "0%"), (1, "<1%"), (500, "50%"), (999, ">99%"), (1000, "100%")]
+)
+def test_a_percentage_is_never_rounded_to_all_or_nothing(part, text):
+    assert percent(part, 1000) == text
