@@ -30,6 +30,7 @@ class Life:
         self.replaceable = (
             world.ending == TAKEOVER
         )  # only while the mount is up does another server take over
+        self.other_end_at, self.other_ends = None, []  # a power cut on the way, in a world that branches off
         self.on_write = None
         self.after = None  # the world after the cut
         self.pool = None
@@ -63,6 +64,8 @@ class Life:
     def step(self, text):
         if text:
             self.note(text)
+        if self.steps_left == self.other_end_at and self.after is None:
+            self.other_ends.append(self.left_by(POWER_CUT))
         self.steps_left -= 1
         if self.steps_left <= 0:
             self.cut()

@@ -25,8 +25,8 @@ from fusecache.store.log import Log
 from fusecache.store.recovery import Recovery
 from tests.crash.simulator import Run
 from tests.crash.torture import failure_of
-from tests.crash.trials import SEVERAL, TRIALS, Trial
-from tests.crash.world import POWER_CUT
+from tests.crash.trials import ONE, SEVERAL, TRIALS, Trial
+from tests.crash.world import POWER_CUT, Shape
 
 
 async def nothing(real, *arguments, **options):
@@ -75,6 +75,7 @@ class Omission:
     caller: str
     scene: str = "plain"
     instead: Callable = nothing
+    shape: Shape = SEVERAL  # of a trial's pool
 
     def attempt(self, seed, omit=True):
         """What went wrong in this seed's run, if anything did."""
@@ -89,7 +90,7 @@ class Omission:
             return self.instead(real, *arguments, **options) if omit else real(*arguments, **options)
 
         with patch.object(self.owner, self.name, stand_in):
-            return failure_of(run.run if run else lambda: Trial(seed, SEVERAL).run(TRIALS[self.scene]))
+            return failure_of(run.run if run else lambda: Trial(seed, self.shape).run(TRIALS[self.scene]))
 
     def hunt(self, seeds):
         """(seed, failure) of the first run that fails only for the omission, or None."""
@@ -127,10 +128,10 @@ OMISSIONS = {
     "commit of an attach": Omission(Pool, "save_if_possible", "attach", "attach"),
     "commit of a growth": Omission(Pool, "save_if_possible", "_extend", "grow"),
     "commit of an unregistering": Omission(Pool, "save_if_possible", "remove_backing", "unregister"),
-    "checkpoint before the log moves": Omission(Log, "checkpoint", "move", "add a cache device"),
+    "checkpoint before the log moves": Omission(Log, "checkpoint", "move", "live"),
     "checkpoint before a cache device leaves": Omission(Log, "checkpoint", "leave", "remove a cache device"),
     "claim before dirty data": Omission(
-        Stake, "admit_dirty", "_write_cached", "first dirty data, and a cache device lost"
+        Stake, "admit_dirty", "_write_cached", "first dirty data, and a cache device lost", shape=ONE
     ),
     "claim before writing past a failed cache": Omission(
         Stake, "lower_trust", "before_backing_write", "faults"

@@ -16,7 +16,7 @@ from tests.crash.life import Life
 from tests.crash.virtual import in_virtual_time
 from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Shape, World
 
-LIVES = 25
+CUTS = 40  # in one run
 ENDINGS = (POWER_CUT,) * 6 + (TAKEOVER, TAKEOVER, KILL)
 PAUSES = (0,) * 16 + (1, 2, 3, 3, 7, 12)
 CRAMPED_LIMITS = {
@@ -56,6 +56,12 @@ async def format_caches(world, token=1):
     await format_pool(caches, bucket_bytes=world.shape.bucket_bytes, uuid=UUID(int=token), token=token)
 
 
+async def check_and_crash(life):
+    async with life.serving():
+        await checks.after_start(life)
+        life.cut()
+
+
 async def check_and_drain(life):
     async with life.serving():
         await checks.after_start(life)
@@ -65,8 +71,8 @@ async def check_and_drain(life):
 class Run:
     """`tally` counts the cuts by their kind."""
 
-    def __init__(self, seed, profile=None, lives=LIVES):
-        self.seed, self.lives = seed, lives
+    def __init__(self, seed, profile=None, cuts=CUTS):
+        self.seed, self.cuts = seed, cuts
         self.profile = PROFILES[profile or profile_of(seed)]
         self.chance = random.Random(seed)
         self.shape = Shape.drawn(self.chance, spares=int(self.profile.live_changes))
@@ -84,10 +90,13 @@ class Run:
         chance = self.chance
         world = World.new(self.shape, chance)
         await format_caches(world)
-        for _ in range(self.lives):
+        while self.tally["cuts"] < self.cuts:
             life = self.life = Life(world, chance, chance.choice(ENDINGS))
             world = await life.run(self._live)
             self.tally.update({"cuts": 1, world.ending: 1, "during recovery": int(not life.in_use)})
+            for other in life.other_ends[: self.cuts - self.tally["cuts"]]:
+                await Life(other, chance).run(check_and_crash)
+                self.tally.update(("cuts", other.ending))
             if world.ending != TAKEOVER and chance.random() < 0.15:
                 check = chance.choice((checks.another_disk_is_left_alone, checks.a_lost_cache_is_noticed))
                 await Life(world.left_by(KILL, 0), chance).run(check)
@@ -95,7 +104,7 @@ class Run:
 
     async def _live(self, life):
         chance, world = self.chance, life.world
-        if chance.random() < 0.2:
+        if chance.random() < 0.25:
             life.steps_left = chance.randint(1, 4 + 6 * len(world.members))
         if self.profile.faults and world.started and chance.random() < 0.1:
             faults.hinder_start(life)
@@ -121,7 +130,8 @@ class Run:
         await checks.after_start(life)
         if self.profile.rot and chance.random() < 0.4:
             faults.rot(life)
-        life.steps_left = min(life.steps_left, 1 + int(chance.expovariate(1 / chance.choice((15, 50, 120)))))
+        life.steps_left = 1 + int(chance.expovariate(1 / chance.choice((15, 50, 120))))
+        life.other_end_at = chance.randrange(life.steps_left) + 1
         async with trio.open_nursery() as nursery:
             nursery.start_soon(life.warmth.watch, life.pool)
             while await self._burst(life, nursery):

@@ -4,15 +4,13 @@ import logging
 
 import pytest
 
-from tests.crash.simulator import LIVES, Run, profile_of
-
-CUTS = 2000
+from tests.crash.simulator import CUTS, Run, profile_of
 
 
-@pytest.mark.parametrize("seed", range(CUTS // LIVES), ids=lambda seed: f"{seed}-{profile_of(seed)}")
+@pytest.mark.parametrize("seed", range(2000 // CUTS), ids=lambda seed: f"{seed}-{profile_of(seed)}")
 def test_the_promises_hold_after_every_cut(seed):
     print(f"python -m tests.crash.torture --replay {seed}")
-    assert Run(seed).run()["cuts"] == LIVES
+    assert Run(seed).run()["cuts"] == CUTS
 
 
 @pytest.mark.parametrize("profile", ["rot", "all"])
@@ -21,7 +19,7 @@ def test_a_seed_replays_event_for_event(profile, caplog):
     stories = []
     for _ in range(2):
         caplog.clear()
-        Run(5, profile, lives=8).run()
+        Run(5, profile, cuts=12).run()
         stories.append(caplog.messages)
     assert len(stories[0]) > 100
     assert stories[0] == stories[1]

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 import click
 import trio
 
-from tests.crash.simulator import LIVES, PROFILES, Run
+from tests.crash.simulator import CUTS, PROFILES, Run
 
 MOST_CPU_SECONDS = 60  # for one run, which takes a fraction of a second unless it spins
 
@@ -85,7 +85,7 @@ def main(cuts, first_seed, jobs, profile, seed):
     gc.freeze()
     gc.set_threshold(20_000)
     seeds, total, failures, began = (
-        range(first_seed, first_seed - -cuts // LIVES),
+        range(first_seed, first_seed - -cuts // CUTS),
         Counter(),
         0,
         time.monotonic(),
