@@ -35,6 +35,7 @@ cdef class Device:
     cdef public bint zeroes_cheaply
     cdef public bint holds_data
     cdef public uint64_t losses
+    cdef public object sign_of_change
 
     cpdef submit(self, Io io)
 

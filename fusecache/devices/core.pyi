@@ -1,3 +1,4 @@
+from collections.abc import Awaitable, Callable
 from enum import IntEnum
 
 class Op(IntEnum):
@@ -47,6 +48,9 @@ class Device:
     zeroes_cheaply: bool  # a ZERO does not write its whole length
     holds_data: bool  # false for a model that keeps no content, whose reads leave the buffer as it is
     losses: int  # grows when unflushed writes may have vanished outside a FLUSH, as on a reconnect
+    # A device that reconnects by itself first awaits this with a reader of the new connection. An answer
+    # says how that differs from the disk that was there before; the connection must then not be used.
+    sign_of_change: Callable[[Device], Awaitable[str | None]] | None
     def submit(self, io: Io) -> None: ...
     def begin(
         self, op: Op, offset: int = 0, length: int = 0, buffer: Buffer | None = None, start: int = 0

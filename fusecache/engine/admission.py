@@ -177,6 +177,7 @@ async def admit(image: "Image", device: Device | None, location: str, finding: F
         await image.stake.renew(trust="all", samples={})
     if device is not None:
         image.backing.bar_fills()  # whoever used it last may have left unflushed writes
+        device.sign_of_change = lambda returned: sign_of_change(returned, image.record, None)
         image.backing.device.connect(device)
         image.backing.absence, image.upkeep.refused = None, False
         image.configure()

@@ -200,7 +200,9 @@ class _Start:
         except (FusecacheError, OSError) as error:
             if isinstance(error, RefusedError) or error.errno == errno.EBUSY:
                 raise
-            if error.errno != errno.ETIMEDOUT:
+            if error.errno == errno.ETIMEDOUT:
+                logger.warning("%s: %s has not answered yet; going on meanwhile", image.name, image.location)
+            else:
                 admission.note_absence(image, error)
             if device is not None:
                 await pool.close(device)

@@ -18,6 +18,7 @@ CHORES_EVERY_SECONDS = 2
 QUIET_SECONDS = 2
 SAMPLE_EVERY_SECONDS = 30
 FEW_SAMPLES = 6
+REMOTE_MEASURE_SECONDS = 30  # asking an NBD server for its size takes a new connection
 ERRORS_BEFORE_REOPENING = 3
 
 
@@ -28,7 +29,7 @@ class Upkeep:
         self.refused = False  # the device is there, but is not the one we left
         self.connecting = Turns()
         self.rescuing = Turns()
-        self.next_rescue = 0
+        self.next_rescue = self._next_measure = 0
         self._requests = self._writes = self._written_at = self._sampled_at = self._next_chores = 0
         self._busy = self._measuring = self._shrunk = False
 
@@ -105,8 +106,10 @@ class Upkeep:
                 await self._image.evidence.renew()
 
     def look_for_growth(self) -> None:
-        if not self._measuring and self._image.backing.device.inner is not None:
+        device, second = self._image.backing.device, self._image.volume.second
+        if not self._measuring and device.inner is not None and second >= self._next_measure:
             self._measuring = True
+            self._next_measure = second + (REMOTE_MEASURE_SECONDS if is_uri(device.location) else 0)
             self._image.pool.spawn(self._measure)
 
     async def _measure(self) -> None:
