@@ -67,9 +67,12 @@ def _target(contender: Contender, job: Job) -> list[str]:
     target = contender.target
     if isinstance(target, str):
         return ["--ioengine=nbd", f"--uri={target}"]
-    files = [str(file).replace(":", "\\:") for file in (target if isinstance(target, list) else [target])]
+    files = target if isinstance(target, list) else [target]
+    # fio takes one list of at most 4,096 characters, so the folder is named apart.
+    folder, names = str(files[0].parent).replace(":", "\\:"), ":".join(file.name for file in files)
     engine = "psync" if job.depth == 1 else "libaio"
-    return [f"--ioengine={engine}", "--file_service_type=random", *(f"--filename={file}" for file in files)]
+    spread = ["--file_service_type=random"] if files[1:] else []
+    return [f"--ioengine={engine}", f"--directory={folder}", f"--filename={names}", *spread]
 
 
 def take_turns(

@@ -55,4 +55,5 @@ def scale(rig: Rig) -> None:
         backings = [rig.sparse_file(rig.tmpfs, data_bytes // devices) for _ in range(devices)]
         mount = warm_mount(rig, formatted(rig, rig.tmpfs, 2 * data_bytes), [*backings], data_bytes)
         field.append(mount.contender(name.replace("many", str(devices))))
-    report.details(take_turns(field, [READ_16], rig.settings), "base")
+    # fio opens each image when it first needs it, which a short turn would count against the reads.
+    report.details(take_turns(field, [READ_16], rig.settings, longer=4), "base")
