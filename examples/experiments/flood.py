@@ -17,7 +17,7 @@ MIB, GIB = 1 << 20, 1 << 30
 FLOOD = Load("flood", "randwrite", 64 << 10, depth=8)
 LIGHT = Load("light writer", "randwrite", 4096, iops=20)
 SETTLED_PERCENT = 60.5
-RANGE = [(size, iops) for size in (64 * MIB, GIB, 8 * GIB) for iops in (50, 100, 500, 5000)]
+RANGE = [(size, iops) for size in (64 * MIB, GIB, 8 * GIB) for iops in (50, 500, 5000)]
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ class Result:
         )
 
 
-async def _flood(cache_bytes: int, iops: float, throttle: bool, settle: int, seconds: int) -> Result:
+async def _flood(cache_bytes: int, disk: DiskModel, throttle: bool, settle: int, seconds: int) -> Result:
     setup = Setup(cache_bytes, device_settings={"writeback_throttle": int(throttle)})
-    async with simulation(setup, [DiskModel(100 * cache_bytes, iops)]) as running:
+    async with simulation(setup, [disk]) as running:
         flood, light, timeline = running.start(FLOOD), running.start(LIGHT), running.timeline
         while timeline.most_in_use < SETTLED_PERCENT:
             await running.run_for(1)
@@ -61,8 +61,12 @@ async def _flood(cache_bytes: int, iops: float, throttle: bool, settle: int, sec
         )
 
 
-def flood(cache_bytes: int, iops: float, throttle: bool, settle: int = 20, seconds: int = 60) -> Result:
-    return run_virtual(_flood, cache_bytes, iops, throttle, settle, seconds)
+def flood(
+    cache_bytes: int, disk: DiskModel | float, throttle: bool, settle: int = 20, seconds: int = 60
+) -> Result:
+    """A number stands for a disk of so many IOPS, a hundred times the size of the cache."""
+    disk = disk if isinstance(disk, DiskModel) else DiskModel(100 * cache_bytes, disk)
+    return run_virtual(_flood, cache_bytes, disk, throttle, settle, seconds)
 
 
 def plot(results: dict[str, Result], path: Path) -> None:
@@ -83,10 +87,15 @@ def plot(results: dict[str, Result], path: Path) -> None:
 
 
 def main(plot_dir: Path) -> None:
-    results = {f"throttle {word}": flood(GIB, 100, word == "on", seconds=100) for word in ("off", "on")}
+    results = {f"throttle {word}": flood(GIB, 100, word == "on", seconds=70) for word in ("off", "on")}
     for label, result in results.items():
         print(f"{label:12} {result}")
     plot(results, plot_dir / "flood.png")
+
+
+def main_range(plot_dir: Path) -> None:
     for cache_bytes, iops in RANGE:
-        off, on = (flood(cache_bytes, iops, throttle, seconds=30) for throttle in (False, True))
+        # A fast disk settles sooner, and costs more to simulate.
+        settle, seconds = (30, 30) if iops < 1000 else (5, 5)
+        off, on = (flood(cache_bytes, iops, throttle, settle, seconds) for throttle in (False, True))
         print(f"{format_size(cache_bytes)}, {iops} IOPS\n  off: {off}\n  on:  {on}")

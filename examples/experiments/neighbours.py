@@ -10,7 +10,7 @@ from fusecache.sim.setup import Setup
 from fusecache.sim.timed import DiskModel, run_loads
 from fusecache.units import format_size
 
-RANGE = [(64 * MIB, 500), (64 * MIB, 5000), (GIB, 500), (GIB, 1000), (8 * GIB, 1000)]
+RANGE = [(64 * MIB, 500), (GIB, 500), (4 * GIB, 500)]
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Result:
         )
 
 
-def neighbours(cache_bytes: int, iops: float, seconds: int = 60) -> Result:
+def neighbours(cache_bytes: int, iops: float, seconds: int = 40) -> Result:
     disks = [DiskModel(100 * cache_bytes, iops), DiskModel(100 * cache_bytes, iops / 10, 15e6)]
     loads = [replace(FLOOD, name="fast"), replace(FLOOD, name="slow", device=1)]
     return Result(
@@ -54,7 +54,7 @@ def plot(result: Result, path: Path) -> None:
     draw(speed, seconds, result.alone.streams[0].series["bytes"] / MIB, "fast, alone", "--")
     speed.set(ylabel="Writes (MiB/s)", ylim=(0, 2 * result.speeds[0] / MIB))
     dirty.set(ylabel="Dirty data (MiB)", xlabel="Seconds", ylim=(0, None))
-    figure.suptitle("Floods to disks of 1,000 and 100 IOPS that share 1 GiB of cache")
+    figure.suptitle("Floods to disks of 500 and 50 IOPS that share 1 GiB of cache")
     save_figure(figure, str(path))
 
 
@@ -62,5 +62,5 @@ def main(plot_dir: Path) -> None:
     for cache_bytes, iops in RANGE:
         result = neighbours(cache_bytes, iops)
         print(f"{format_size(cache_bytes)}, {iops} and {iops // 10} IOPS: {result}")
-        if (cache_bytes, iops) == (GIB, 1000):
+        if (cache_bytes, iops) == (GIB, 500):
             plot(result, plot_dir / "neighbours.png")

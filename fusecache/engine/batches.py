@@ -1,7 +1,5 @@
 """Chooses what to write back next: a few buckets, whose dirty blocks go home in one sweep of the disk."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import trio
 from numpy.typing import NDArray
@@ -11,10 +9,11 @@ from fusecache.policy.base import BucketState
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import Index
 
+Run = tuple[int, int]  # first block, count
 BucketIds = NDArray[np.intp]
-MOST_BATCH_BLOCKS = 1 << 18  # sorting more at once would hold up requests
+MOST_BATCH_BLOCKS = 1 << 17  # sorting more at once would hold up requests
 MOST_BATCH_SECONDS = 20  # of writing
-MOST_RUN_BLOCKS = 256
+MOST_PARCEL_BLOCKS = 256
 
 
 class Runs:
@@ -35,11 +34,30 @@ class Runs:
         ended = np.searchsorted(starts + lengths, self._firsts * BLOCK_BYTES, side="right")
         return Runs(self._firsts[begun > ended], self._counts[begun > ended])
 
-    def __iter__(self) -> Iterator[tuple[int, int]]:
-        """(first block, count), none longer than one write may be."""
-        for first, count in zip(map(int, self._firsts), map(int, self._counts), strict=True):
-            for at in range(0, count, MOST_RUN_BLOCKS):
-                yield first + at, min(MOST_RUN_BLOCKS, count - at)
+    def listed(self) -> list[Run]:
+        return list(zip(self._firsts.tolist(), self._counts.tolist(), strict=True))
+
+
+class Sweep:
+    """Hands out runs in order, a parcel at a time."""
+
+    def __init__(self, runs: Runs, backwards: bool = False) -> None:
+        self.left = runs.listed()[:: 1 if backwards else -1]  # the next is last
+
+    def take(self, most_runs: int, most_blocks: int = MOST_PARCEL_BLOCKS) -> list[Run]:
+        """A run is cut only if it is too long for a parcel of its own."""
+        left, parcel = self.left, []
+        first, count = left[-1]
+        if count > most_blocks:
+            left[-1] = first + most_blocks, count - most_blocks
+            return [(first, most_blocks)]
+        while left and len(parcel) < most_runs and left[-1][1] <= most_blocks:
+            most_blocks -= left[-1][1]
+            parcel.append(left.pop())
+        return parcel
+
+    def skip(self, runs: int) -> None:
+        del self.left[max(0, len(self.left) - runs) :]
 
 
 class Batch:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from fusecache.engine.batches import Batch
+from fusecache.engine.batches import Batch, Run
 from fusecache.engine.homing import DEVICE_GONE, Homing, HomingError
 from fusecache.engine.ranges import Ranges
 from fusecache.pacing.bandwidth import Bandwidth, Recent
@@ -24,6 +24,8 @@ READERS_LINGER_SECONDS = 5.0  # after a miss, the next is expected for so long
 QUEUE_SECONDS = 0.01  # what the first miss after a quiet time may find ahead of it
 HURRIED_QUEUE_SECONDS = 0.05
 MOST_YIELD_SECONDS = 0.05
+PARCELS = 4  # a deep queue is filled in so many, since a task for each run would cost more than its write
+BLOCKS_PER_PLACE = 64  # a long run takes several places in the queue, which bounds the memory under way
 
 
 @dataclass(eq=False)
@@ -48,9 +50,10 @@ class Trip:
         for start, length in error.ranges:
             self.failure.ranges.add(start, length)
 
-    def give_up(self, first: int, count: int) -> None:
+    def give_up(self, runs: list[Run]) -> None:
         if self.failure is not None:
-            self.failure.ranges.add(first * BLOCK_BYTES, count * BLOCK_BYTES)
+            for first, count in sorted(runs):
+                self.failure.ranges.add(first * BLOCK_BYTES, count * BLOCK_BYTES)
 
 
 class Courier:
@@ -102,15 +105,22 @@ class Courier:
                 trip.note(error)
             trip.batch.recount()
 
-    async def send(self, trip: Trip, first: int, count: int, hurried: bool) -> None:
-        """Starts a write as soon as the device has room for it."""
-        while self._writes >= self._depth_limit(hurried):
+    async def room(self, hurried: bool, late: bool = False) -> int:
+        """Waits until the device has room, and says for how many runs. `late` is far behind the pace."""
+        while self._writes >= (limit := self._depth_limit(hurried)):
             await self._slots.park()
-        if not hurried and self._image.volume.backing.reads_under_way:
+        if not (hurried or late) and self._image.volume.backing.reads_under_way:
             # Misses go first, but not for ever: a steady reader must not stop writeback.
             await trio.sleep(min(self._depth.latency, MOST_YIELD_SECONDS))
-        self._writes += 1
-        trip.writes.start_soon(self._write, trip, first, count, self._writes)
+        return max(1, limit // PARCELS)
+
+    def send(self, trip: Trip, parcel: list[Run]) -> int:
+        """Starts its writes, and returns its blocks."""
+        blocks = sum(count for _, count in parcel)
+        places = max(len(parcel), blocks // BLOCKS_PER_PLACE)
+        self._writes += places
+        trip.writes.start_soon(self._write, trip, parcel, blocks, places, self._writes)
+        return blocks
 
     def _depth_limit(self, hurried: bool) -> int:
         device, now = self._image.volume.backing, trio.current_time()
@@ -121,18 +131,18 @@ class Courier:
             return max(1, device.reads_under_way, self._depth.limit(0) + hurried)
         return max(2, self._depth.limit(HURRIED_QUEUE_SECONDS if hurried else QUEUE_SECONDS))
 
-    async def _write(self, trip: Trip, first: int, count: int, under_way: int) -> None:
+    async def _write(self, trip: Trip, parcel: list[Run], blocks: int, places: int, under_way: int) -> None:
         began, batch = trio.current_time(), trip.batch
         try:
             with self._busy():
-                written = await trip.homing.write(first, count)
+                written = await trip.homing.write_runs(parcel)
         except HomingError as error:
-            self.failures_in_a_row += 1
-            trip.failures_in_a_row += 1
             trip.note(error)
+            in_part = error.ranges.total_bytes <= (blocks - 1) * BLOCK_BYTES
+            self.failures_in_a_row = 0 if in_part else self.failures_in_a_row + len(parcel)
+            trip.failures_in_a_row = 0 if in_part else trip.failures_in_a_row + len(parcel)
         else:
-            room = count * batch.buckets_per_block * batch.index.bucket_blocks * BLOCK_BYTES
-            self.relief.record(room, 0)
+            self.relief.record(blocks * batch.buckets_per_block * batch.index.bucket_blocks * BLOCK_BYTES, 0)
             if written:
                 now = trio.current_time()
                 self.failures_in_a_row = trip.failures_in_a_row = 0
@@ -140,8 +150,8 @@ class Courier:
                 self.recent.add(now, written)
                 self._depth.record(now - began, under_way)
         finally:
-            batch.done_blocks += count
-            self._writes -= 1
+            batch.done_blocks += blocks
+            self._writes -= places
             self._slots.unpark_all()
 
     @contextmanager

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import trio
 
-from fusecache.engine.batches import MOST_BATCH_BLOCKS, Batch
+from fusecache.engine.batches import MOST_BATCH_BLOCKS, Batch, Sweep
 from fusecache.engine.courier import Courier
 from fusecache.engine.homing import DEVICE_GONE, HomingError
 from fusecache.store.geometry import BLOCK_BYTES
@@ -55,11 +55,9 @@ async def _send(courier: Courier, batches: list[Batch], advance: Callable[[int],
     failure = None
     for batch in (each for each in batches if each.runs.blocks):
         async with courier.trip(batch, failure) as trip:
-            for first, count in batch.runs:
-                if trip.device_gone:
-                    trip.give_up(first, count)
-                else:
-                    await courier.send(trip, first, count, hurried=True)
-                    advance(count)
+            sweep = Sweep(batch.runs)
+            while sweep.left and not trip.device_gone:
+                advance(courier.send(trip, sweep.take(await courier.room(hurried=True))))
+            trip.give_up(sweep.left)
         failure = trip.failure
     return failure

@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import trio
 
-from fusecache.engine.batches import MOST_BATCH_BLOCKS, MOST_BATCH_SECONDS, Batch, BucketIds, choose_buckets
+from fusecache.engine.batches import (
+    MOST_BATCH_BLOCKS,
+    MOST_BATCH_SECONDS,
+    MOST_PARCEL_BLOCKS,
+    Batch,
+    BucketIds,
+    Sweep,
+    choose_buckets,
+)
 from fusecache.engine.courier import Courier, Trip
 from fusecache.engine.drain import drain
 from fusecache.engine.homing import HomingError
@@ -23,7 +31,8 @@ if TYPE_CHECKING:
     from fusecache.engine.image import Image
 
 LEAST_BATCH_BLOCKS = 128
-PIECE_SECONDS = 0.25  # a paced write is no longer than this much of the rate
+PARCEL_SECONDS = 0.25  # of the rate are written at once, at most
+LATE_SECONDS = 1  # so far behind its pace, writeback takes turns with misses
 FAILING_AFTER = 8  # failed writes in a row
 RETRY_SECONDS = (1, 2, 4, 8)
 MOST_SHUN_SECONDS = 60
@@ -229,23 +238,24 @@ class Writeback:
             self.wake()
 
     async def _sweep(self, trip: Trip) -> None:
-        idle, skip = self.gear == Gear.IDLE, 0
+        idle = self.gear == Gear.IDLE
         # What a leap over a bad range has missed is reached from the other side.
-        backwards = self._failed_batches and self._dice.random() < 0.5
-        for first, count in reversed(list(trip.batch.runs)) if backwards else trip.batch.runs:
-            if skip:
-                skip -= 1
-                continue
-            while count:
-                gear = await self._due()
-                if gear in (Gear.PAUSED, Gear.DRAINING) or idle != (gear == Gear.IDLE) or trip.device_gone:
-                    return
-                piece = self._spend(count) if gear == Gear.PACED else count
-                await self.courier.send(trip, first, piece, hurried=gear == Gear.HURRIED)
-                first, count = first + piece, count - piece
+        sweep = Sweep(trip.batch.runs, backwards=self._failed_batches > 0 and self._dice.random() < 0.5)
+        while sweep.left:
+            gear = await self._due()
+            if gear in (Gear.PAUSED, Gear.DRAINING) or idle != (gear == Gear.IDLE) or trip.device_gone:
+                return
+            late = gear == Gear.PACED and self.next_io < -LATE_SECONDS
+            most_runs = await self.courier.room(gear == Gear.HURRIED, late)
+            if gear == Gear.PACED:
+                most_blocks = math.ceil(self._pacer.bytes_per_second * PARCEL_SECONDS / BLOCK_BYTES)
+                blocks = self.courier.send(trip, sweep.take(most_runs, min(most_blocks, MOST_PARCEL_BLOCKS)))
+                self._pacer.spend(trio.current_time(), blocks * BLOCK_BYTES)
+            else:
+                self.courier.send(trip, sweep.take(most_runs))
             if (excess := trip.failures_in_a_row - FAILING_AFTER) > 0:
                 # Ever longer leaps find the end of a bad range, and soon end a sweep of a dead device.
-                skip = self._dice.randrange(1 << min(excess, 16))
+                sweep.skip(self._dice.randrange(1 << min(excess, 16)))
 
     async def _due(self) -> Gear:
         """Waits for the pace, if there is one."""
@@ -260,11 +270,6 @@ class Writeback:
             await self._sleep(delay)
         self._paced = False
         return gear
-
-    def _spend(self, count: int) -> int:
-        count = min(count, math.ceil(self._pacer.bytes_per_second * PIECE_SECONDS / BLOCK_BYTES))
-        self._pacer.spend(trio.current_time(), count * BLOCK_BYTES)
-        return count
 
     def _back_off(self, batch: Batch) -> None:
         now = trio.current_time()

@@ -2,7 +2,7 @@
 
 import math
 
-MOST_DEPTH = 32
+MOST_DEPTH = 128
 WEIGHT = 1 / 16  # of a new sample
 JITTER = 1.25
 

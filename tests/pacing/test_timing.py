@@ -108,7 +108,7 @@ def test_recent_writeback_is_a_rate_that_fades():
     assert recent.bytes_per_second(33) == pytest.approx(1000 / math.e, rel=0.01)
 
 
-@pytest.mark.parametrize(("loaded", "idle_limit", "busy_limit"), [(0.08, 1, 6), (0.01, 9, 32)])
+@pytest.mark.parametrize(("loaded", "idle_limit", "busy_limit"), [(0.08, 1, 6), (0.01, 9, 49)])
 def test_a_device_is_given_as_many_writes_as_it_does_side_by_side(loaded, idle_limit, busy_limit):
     # One write alone takes 10 ms. Eight take 80 ms each with one head, and 10 ms on an array.
     depth = Depth()

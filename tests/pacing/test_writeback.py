@@ -10,7 +10,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Disk, Latency, Ssd
-from fusecache.engine.batches import Runs
+from fusecache.engine.batches import Runs, Sweep
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from tests.rig import KIB, MIB, Rig, noise
@@ -63,8 +63,9 @@ async def keep_writing(image):
 
 def test_neighbours_are_merged_up_to_a_mebibyte():
     runs = Runs.of_blocks(np.array([3, 5, 6, *range(1000, 1300)]))
-    assert list(runs) == [(3, 1), (5, 2), (1000, 256), (1256, 44)]
-    assert list(runs.touching(Ranges([(4 * BLOCK, BLOCK), (6 * BLOCK + 512, 512)]))) == [(5, 2)]
+    sweep = Sweep(runs)
+    assert [sweep.take(8) for _ in range(3)] == [[(3, 1), (5, 2)], [(1000, 256)], [(1256, 44)]]
+    assert runs.touching(Ranges([(4 * BLOCK, BLOCK), (6 * BLOCK + 512, 512)])).listed() == [(5, 2)]
 
 
 @pytest.mark.parametrize("sectors", [8, 100, 400])

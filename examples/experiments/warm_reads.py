@@ -1,0 +1,51 @@
+"""Experiment 7: 4 KiB random reads on a real mount over a disk of 100 IOPS, cold and warm. In real time."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from examples.bench.contenders import Mount, bare, formatted, nbd_server
+from examples.bench.fio import READ_1, READ_16, measure
+from examples.bench.rig import Rig, Settings
+from examples.experiments.flood import MIB
+from fusecache.sim.plots import new_figure, save_figure
+
+SETTINGS = Settings(Path("/dev/shm"), Path("/var/tmp"), rounds=1, seconds=3, short=False)
+SIZE_BYTES = 256 * MIB
+
+
+def warm_reads(settings: Settings) -> dict[str, list[float]]:
+    """Reads a second, at depths 1 and 16. The slow disk is an NBD server that does one read in 10 ms."""
+    size, found = settings.size(SIZE_BYTES), {}
+    with Rig(settings) as rig:
+        jobs = (READ_1, READ_16)
+        for name, place in (("in tmpfs", rig.tmpfs), ("on disk", rig.disk)):
+            uri, _ = nbd_server(rig, "--threads=1", "--filter=delay", "pattern", size, "rdelay=10ms")
+            mount = Mount(rig, formatted(rig, place, 2 * size), [uri])
+            if "cold" not in found:
+                found["cold"] = [measure(mount.contender(), job, settings.seconds).iops for job in jobs]
+            mount.run("warm", "data")
+            found[f"warm, cache {name}"] = [
+                measure(mount.contender(), job, settings.seconds).iops for job in jobs
+            ]
+            mount.stop()
+        disk = replace(bare(mount.cache), size_bytes=size)
+        found["bare cache disk"] = [measure(disk, job, settings.seconds).iops for job in jobs]
+    return found
+
+
+def main(plot_dir: Path) -> None:
+    found = warm_reads(SETTINGS)
+    figure = new_figure(9, 3)
+    for at, (depth, axes) in enumerate(zip((1, 16), figure.subplots(1, 2, sharey=True), strict=True)):
+        iops = {name: each[at] for name, each in found.items()}
+        print(f"depth {depth}: " + "; ".join(f"{name} {value:,.0f}" for name, value in iops.items()))
+        print(
+            f"  warm in tmpfs is {iops['warm, cache in tmpfs'] / iops['cold']:.0f} times cold; warm on the disk is "
+            f"{iops['warm, cache on disk'] / iops['bare cache disk']:.2f} of the bare disk"
+        )
+        axes.bar_label(axes.barh(list(iops), list(iops.values()), log=True), fmt="{:,.0f}", padding=3)
+        axes.set(
+            title=f"Depth {depth}", xlabel="4 KiB random reads a second", xlim=(10, 10 * max(iops.values()))
+        )
+    axes.invert_yaxis()
+    save_figure(figure, str(plot_dir / "warm-reads.png"))
