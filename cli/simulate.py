@@ -1,5 +1,6 @@
 """`fusecache simulate`."""
 
+import itertools
 import json
 import os
 from dataclasses import asdict
@@ -66,8 +67,8 @@ def command(
     The real engine runs in writeback mode, in virtual time, and holds no data.
     A TRACE is a CSV (time_us,op,offset,length), an MSR Cambridge CSV, blkparse's
     output or fio's iolog, plain or compressed; `-` is standard input. It is
-    replayed on disks that take no time, unless --latency, --plot or a --disk
-    option is given; that takes much longer.
+    replayed on disks that take no time, unless --latency or a --disk option
+    is given. That takes much longer, and so does --plot.
 
     A load is described in fio's words: rw, bs, iodepth, rate_iops, rwmixread,
     random_distribution, fsync, offset, size, startdelay, runtime and name.
@@ -91,15 +92,12 @@ def command(
         disk_speed,
     )
 
-    timeline = None
-    if trace is not None and not (latency or plot or disk_size or disk_iops or disk_speed):
-        counts = _count(trace, setup)
+    if trace is None:
+        outcome = _run_loads(loads, setup, disk, seconds)
+        figures, timeline = _figures(outcome.counts, outcome.timeline), outcome.timeline
     else:
-        outcome = (
-            _run_trace(trace, setup, disk) if trace is not None else _run_loads(loads, setup, disk, seconds)
-        )
-        counts, timeline = outcome.counts, outcome.timeline
-    figures = _figures(counts, timeline)
+        timed = bool(latency or disk_size or disk_iops or disk_speed)
+        figures, timeline = _run_trace(trace, setup, disk, timed, bool(plot))
     click.echo(json.dumps(figures, indent=2) if as_json else _report(figures))
     if plot and timeline:
         from fusecache.sim.plots import plot_timeline
@@ -149,20 +147,24 @@ def _disk(size: int, iops: float | None, speed: int | None) -> "DiskModel":
     return DiskModel(size - size % 4096, iops or DiskModel.iops, speed or DiskModel.bytes_per_second)
 
 
-def _count(trace: str, setup: "Setup") -> "Counts":
+def _run_trace(
+    trace: str, setup: "Setup", disk: "DiskModel", timed: bool, plotted: bool
+) -> tuple[dict[str, Any], "Timeline | None"]:
     from fusecache.sim.replay import replay
-    from fusecache.sim.traces import read_trace
-
-    with progress("Replaying") as report:
-        return replay(read_trace(trace, report), setup)
-
-
-def _run_trace(trace: str, setup: "Setup", disk: "DiskModel") -> "Outcome":
     from fusecache.sim.timed_replay import timed_replay
     from fusecache.sim.traces import read_trace
 
     with progress("Replaying") as report:
-        return timed_replay(read_trace(trace, report), setup, disk)
+        requests = read_trace(trace, report)
+        if timed:
+            outcome = timed_replay(requests, setup, disk)
+            return _figures(outcome.counts, outcome.timeline), outcome.timeline
+        if not plotted:
+            return _figures(replay(requests, setup), None), None
+        # A plot needs disks that take time, but asking for one must not change the figures.
+        requests, again = itertools.tee(requests)
+        timeline = timed_replay(requests, setup, disk).timeline
+        return _figures(replay(again, setup), None), timeline
 
 
 def _run_loads(texts: tuple[str, ...], setup: "Setup", disk: "DiskModel", seconds: float | None) -> "Outcome":

@@ -62,7 +62,7 @@ class Result:
         )
 
 
-def fragment(loads: list[Load], remedy: str, cache_bytes: int = CACHE_BYTES, seconds: int = 200) -> Result:
+def fragment(loads: list[Load], remedy: str, cache_bytes: int = CACHE_BYTES, seconds: int = 150) -> Result:
     term, packing = REMEDIES[remedy]
     setup = Setup(
         cache_bytes,

@@ -10,7 +10,7 @@ from fusecache.sim.setup import Setup
 from fusecache.sim.timed import DiskModel, run_loads
 from fusecache.units import format_size
 
-RANGE = [(64 * MIB, 500), (GIB, 500), (4 * GIB, 500)]
+RANGE = [(GIB, 500), (64 * MIB, 500), (4 * GIB, 500)]
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Result:
         )
 
 
-def neighbours(cache_bytes: int, iops: float, seconds: int = 40) -> Result:
+def neighbours(cache_bytes: int, iops: float, seconds: int = 30) -> Result:
     disks = [DiskModel(100 * cache_bytes, iops), DiskModel(100 * cache_bytes, iops / 10, 15e6)]
     loads = [replace(FLOOD, name="fast"), replace(FLOOD, name="slow", device=1)]
     return Result(

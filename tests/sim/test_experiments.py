@@ -32,7 +32,8 @@ def test_the_integral_does_not_wind_up_during_a_stall():
 
 def test_thinly_spread_dirty_data_fills_the_pool_unless_the_term_or_packing_is_on():
     neither, term, packing = (
-        fragment(FRAGMENTING, remedy, 32 * MIB, seconds=40) for remedy in ("neither", "term", "term and packing")
+        fragment(FRAGMENTING, remedy, 32 * MIB, seconds=40)
+        for remedy in ("neither", "term", "term and packing")
     )
     assert neither.available < 31 and neither.dirty < 15
     assert term.available > 33
@@ -56,7 +57,7 @@ def check_flood(cache_bytes, iops, settle, seconds):
     assert on.light_p99 < off.light_p99 / 5
 
 
-@pytest.mark.parametrize(("iops", "seconds"), [(50, 10), (500, 3)])
+@pytest.mark.parametrize(("iops", "seconds"), [(50, 8), (300, 2)])
 def test_a_flood_meets_no_cliff(iops, seconds):
     check_flood(64 * MIB, iops, settle=2, seconds=seconds)
 

@@ -37,7 +37,8 @@ def trace(tmp_path):
 
 @pytest.mark.parametrize("timed", [(), ("--latency",)])
 def test_each_block_touched_is_an_access_and_misses_once(simulate, trace, timed):
-    rows = [(0, "R", 0, 8192), (0, "R", 4095, 2), (0, "W", 8192, 4096), (0, "R", 4096, 12288), (0, "W", 512, 512)]
+    requests = [("R", 0, 8192), ("R", 4095, 2), ("W", 8192, 4096), ("R", 4096, 12288), ("W", 512, 512)]
+    rows = [(50_000 * at, *request) for at, request in enumerate(requests)]
     figures = simulate(trace(rows), "--cache-size=8M", "--set=writeback_running=0", *timed)
     assert (figures["block_accesses"], figures["block_misses"], figures["miss_ratio"]) == (9, 4, 4 / 9)
     assert (figures["backing_read_bytes"], figures["backing_write_bytes"]) == (3 * 4096, 0)
@@ -80,7 +81,9 @@ def test_a_seed_repeats_a_run_and_another_does_not(simulate):
 
 
 def test_uncached_random_reads_run_at_the_disks_speed(simulate):
-    figures = simulate("--cache-size=16M", "--disk-size=1T", "--disk-iops=200", "--load=randread", "--seconds=5")
+    figures = simulate(
+        "--cache-size=16M", "--disk-size=1T", "--disk-iops=200", "--load=randread", "--seconds=5"
+    )
     (stream,) = figures["streams"]
     assert stream["requests"] == pytest.approx(1000, rel=0.05)
     assert stream["mean_latency_seconds"] == pytest.approx(0.005, rel=0.05)
@@ -94,6 +97,11 @@ def test_a_load_keeps_to_its_rate_and_its_time(simulate):
 def test_a_tunable_takes_effect(simulate):
     assert simulate(*FLOOD, "--set=writeback_throttle=0")["min_available_percent"] < 30
     assert simulate(*FLOOD)["min_available_percent"] >= 30
+
+
+def test_a_plot_does_not_change_a_traces_figures(simulate, trace, tmp_path):
+    arguments = (trace([(0, "R", 0, 4096)] * 3), "--cache-size=8M")
+    assert simulate(*arguments, "--plot", tmp_path / "run.png") == simulate(*arguments)
 
 
 def test_a_plot_is_drawn_whatever_the_name(simulate, tmp_path):
@@ -122,14 +130,19 @@ def test_bad_input_names_its_cause(capsys, arguments, status, words):
 
 
 def test_a_load_is_described_in_fios_words():
-    assert parse_load("--rw=RandRW, bs = 64k,8k  iodepth=32,rwmixread=70 random_distribution=zipf:1.2") == Load(
-        "randrw", "randrw", 64 * KIB, 8 * KIB, depth=32, read_percent=70, zipf=1.2
-    )
+    assert parse_load(
+        "--rw=RandRW, bs = 64k,8k  iodepth=32,rwmixread=70 random_distribution=zipf:1.2"
+    ) == Load("randrw", "randrw", 64 * KIB, 8 * KIB, depth=32, read_percent=70, zipf=1.2)
 
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("bs=4k", "pattern"), ("read iodeph=2", "iodepth"), ("read bs=0", "1M"), ("read rate_iops=nan", "number")],
+    [
+        ("bs=4k", "pattern"),
+        ("read iodeph=2", "iodepth"),
+        ("read bs=0", "1M"),
+        ("read rate_iops=nan", "number"),
+    ],
 )
 def test_a_bad_load_is_refused(text, words):
     with pytest.raises(FusecacheError, match=words):
