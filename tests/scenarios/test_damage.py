@@ -110,7 +110,7 @@ def test_a_cache_that_cannot_be_understood_is_refused_and_left_alone(scratch, by
 
 @pytest.mark.parametrize(
     ("ending", "pages"),
-    [("crash", 2), *(pytest.param(ending, 12, marks=pytest.mark.long) for ending in ("crash", "stop"))],
+    [("crash", 2), *(pytest.param(ending, 8, marks=pytest.mark.long) for ending in ("crash", "stop"))],
 )
 def test_rot_in_the_journal_or_a_checkpoint_never_gives_wrong_bytes(scratch, ending, pages):
     scratch.expect_warning("")

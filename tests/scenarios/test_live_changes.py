@@ -201,6 +201,7 @@ def test_a_pin_survives_a_restart_and_a_flood_until_it_is_released(scratch, endi
     mount.crash() if ending == "crash" else mount.umount()
     mount = scratch.mount()
     assert mount.device()["pinned_bytes"] == 2 * MIB and "pinned" in mount.run("status").stdout.lower()
+    wait_until(lambda: mount.status()["pool"]["pinned_bytes"] == 2 * MIB, "the pinned range to be cached")
     flood(mount)
     assert is_cached(mount, DATA[:MIB] * 2)
 

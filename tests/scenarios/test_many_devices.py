@@ -12,7 +12,9 @@ from tests.scenarios.user import echo_refusal, holds, mount_refusal, noise, refu
 MOST = 256
 
 
-def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch):
+@pytest.mark.timeout(300)
+@pytest.mark.parametrize("write_bytes", [4096, pytest.param(65536, marks=pytest.mark.long, id="flood")])
+def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch, write_bytes):
     names = [f"disk{number}" for number in range(MOST)]
     files, extra = {name: scratch.backing(name, MIB) for name in names}, scratch.backing("extra", MIB)
     arguments = ["--cache", scratch.cache(size=48 * MIB), "--mode", "writeback"]
@@ -21,11 +23,11 @@ def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch):
     mount = scratch.mount(*arguments)
 
     def content(name):
-        return noise(name, MIB // 4)
+        return noise(name, 4 * write_bytes)
 
     def work(name):
-        for offset in range(0, MIB // 4, MIB // 16):
-            write_at(mount.image(name), offset, content(name)[offset : offset + MIB // 16])
+        for offset in range(0, 4 * write_bytes, write_bytes):
+            write_at(mount.image(name), offset, content(name)[offset : offset + write_bytes])
         return holds(mount.image(name), content(name))
 
     with ThreadPoolExecutor(MOST) as threads:

@@ -38,15 +38,17 @@ def read_or_none(path, offset, length=BLOCK):
         return None
 
 
-def unreadable_blocks(path, content):
+def unreadable_blocks(path, content, start=0, step=32 * BLOCK):
     """The offsets of the blocks that give EIO. All others must be right."""
     unreadable = []
-    for offset in range(0, len(content), BLOCK):
-        data = read_or_none(path, offset)
-        if data is None:
-            unreadable.append(offset)
-        elif data != content[offset : offset + BLOCK]:
-            raise AssertionError(f"wrong bytes at {offset}")
+    for offset in range(0, len(content), step):
+        data = read_or_none(path, start + offset, step)
+        if data is None and step > BLOCK:
+            unreadable += unreadable_blocks(path, content[offset : offset + step], start + offset, BLOCK)
+        elif data is None:
+            unreadable.append(start + offset)
+        elif data != content[offset : offset + step]:
+            raise AssertionError(f"wrong bytes at {start + offset}")
     return unreadable
 
 
