@@ -176,7 +176,7 @@ async def make(life, change):
     try:
         await change(life)
     except (FusecacheError, OSError) as error:
-        if not (world.troubled or world.damaged or world.maimed):
+        if not (world.troubled or world.damaged):
             raise
         life.note(f"{change.__name__} failed: {error}")
     life.step(f"{change.__name__} ended")

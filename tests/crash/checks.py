@@ -171,7 +171,7 @@ async def another_disk_is_left_alone(life):
 async def a_lost_cache_is_noticed(life):
     """Without one cache device a start refuses, or has all the data; with the loss accepted, it lists it."""
     world = life.world
-    if world.moving or not world.members or not world.started or world.damaged or world.maimed:
+    if world.moving or not world.members or not world.started or world.damaged:
         return None
     lost = life.chance.choice(list(world.members))
     del life.host.devices[lost]

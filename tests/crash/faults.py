@@ -15,8 +15,6 @@ def _drops_writes(life, name):
     world = life.world
     for each, reference in world.references.items():
         reference.forgetful |= name == each or name not in world.references
-    if name not in world.references and (len(world.members) > 1 or world.moving):
-        world.maimed = True
 
 
 async def errors(life, name, disk):

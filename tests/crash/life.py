@@ -73,8 +73,6 @@ class Life:
     def left_by(self, ending):
         after = self.world.left_by(ending, self.chance.getrandbits(32))
         after.warm = self.warmth.promised(self.pool)
-        caches = self.pool.caches if self.pool else ()
-        after.maimed |= len(caches) > 1 and any(cache.failure for cache in caches)
         return after
 
     def cut(self):

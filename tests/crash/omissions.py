@@ -104,7 +104,9 @@ OMISSIONS = {
     "flush of a batch": Omission(Log, "flush", "_write_batch"),
     "flush of what recovery found": Omission(Log, "flush", "activate"),
     "flush of the first superblock": Omission(log, "write_superblock", "_save", instead=no_flush(1)),
-    "flush of the second superblock": Omission(log, "write_superblock", "_save", "stop", no_flush(2)),
+    "flush of the second superblock": Omission(
+        log, "write_superblock", "_save", "remove a cache device", no_flush(2)
+    ),
     "check of the last batch's data": Omission(Recovery, "_has_its_data", "_replay_unmarked", instead=yes),
     "commit of an fsync": Omission(Log, "commit", "_flush"),
     "backing flush of an fsync": Omission(Backing, "flush", "flush_for_fsync"),

@@ -155,7 +155,7 @@ class Reference:
     def begin_read(self, offset, length):
         sectors = sectors_of(offset, length)
         read = Read(offset, sectors, list(map(self._flushed.get, sectors, repeat(ZEROS))))
-        for sector in self._history.keys() & sectors:
+        for sector in filter(sectors.__contains__, self._history):
             read.choices[sector] = self._visible(sector)
         self._reads.append(read)
         return read
@@ -165,15 +165,20 @@ class Reference:
         self._reads.remove(read)
         if data is None:
             return
-        skip = read.offset % SECTOR
-        if not read.choices and b"".join(read.expected)[skip : skip + len(data)] == data:
-            return
-        for sector, expected in zip(read.sectors, read.expected, strict=True):
-            at = sector * SECTOR - read.offset
-            found, low = data[max(at, 0) : at + SECTOR], max(-at, 0)
-            choices = read.choices.get(sector) or (expected,)
-            if found not in choices and not any(each.startswith(found, low) for each in choices):
-                raise self._broken(what, sector, found, choices)
+        first, skip = divmod(read.offset, SECTOR)
+        for sector, choices in read.choices.items():
+            read.expected[sector - first] = self._match(read, sector, data, choices, what)
+        if not b"".join(read.expected).startswith(data, skip):
+            for sector, expected in zip(read.sectors, read.expected, strict=True):
+                self._match(read, sector, data, [expected], what)
+
+    def _match(self, read, sector, data, choices, what):
+        at = sector * SECTOR - read.offset
+        found, skip = (data[at : at + SECTOR], 0) if at >= 0 else (data[: at + SECTOR], -at)
+        for value in choices:
+            if value.startswith(found, skip):
+                return value
+        raise self._broken(what, sector, found, choices)
 
     def _broken(self, what, sector, found, choices):
         return BrokenPromise(
@@ -210,7 +215,7 @@ class Reference:
     def settle(self, offset, data):
         """Checks whole sectors that were read after a crash. What was in doubt must now stay as it is."""
         self.check(offset, data, "the first read after a crash")
-        for sector in self._history.keys() & sectors_of(offset, len(data)):
+        for sector in list(filter(sectors_of(offset, len(data)).__contains__, self._history)):
             if all(write is CRASHED for _, write in self._history[sector]):
                 at = sector * SECTOR - offset
                 self._flushed[sector] = data[at : at + SECTOR].ljust(SECTOR, b"\0")

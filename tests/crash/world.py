@@ -124,7 +124,7 @@ class World:
     warm: dict = field(default_factory=dict)  # name: the clean blocks that a start must find
     troubled: bool = False  # a fault has struck, so requests may fail
     damaged: frozenset = frozenset()  # (name, block) of dirty blocks that have rotted
-    maimed: bool = False  # one of several cache devices has failed, and its dirty blocks may be damaged
+    maimed: bool = False  # a cache device was given up with dirty data on it
     log_rotted: bool = False
     started: bool = False
     cacheless: bool = False  # the pool has no cache device, or is getting its first or losing its last
