@@ -85,6 +85,8 @@ def command(
     )
     state = state_directory()
     launch.prepare_mountpoint(options, [str(state), *([log_path] if log_path else [])], _note)
+    if not caches:
+        _note("no --cache is named, so nothing is cached until `fusecache register MNT --cache CACHE`")
     log_fd = logs.open_log(Path(log_path)) if log_path else None
     if foreground:
         launch.run_in_foreground(options, log_fd)

@@ -38,6 +38,10 @@ def command(mnt: str, keep_dirty: bool, discard_dirty: bool) -> None:
     if mount and mounting.is_dead(mountpoint):
         _clear(mountpoint, mount.source, keep_dirty)
         return
+    if mount is None and os.path.ismount(mountpoint):
+        raise FusecacheError(
+            f"{printable(mountpoint)} is not a fusecache mount; use `umount {shell_word(mountpoint)}`"
+        )
     client = Client(mountpoint)
     ending.refuse_if_busy(mountpoint)
     if not keep_dirty:

@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import socket
+import stat
 import sys
 from collections.abc import Callable
 from typing import NoReturn
@@ -39,11 +40,14 @@ def prepare_mountpoint(options: Options, own_files: list[str], note: Note) -> No
         note(f"clearing the dead mount at {where}")
         for line in clear_dead_mount(mountpoint):
             note(line)
-    if not os.path.isdir(mountpoint):
-        problem = "is not a directory" if os.path.lexists(mountpoint) else "does not exist"
+    try:
+        is_directory = stat.S_ISDIR(os.stat(mountpoint).st_mode)
+    except FileNotFoundError:
         raise FusecacheError(
-            f"the mount point {where} {problem}; make one with `mkdir -p {shell_word(mountpoint)}`"
-        )
+            f"the mount point {where} does not exist; make it with `mkdir -p {shell_word(mountpoint)}`"
+        ) from None
+    if not is_directory:
+        raise FusecacheError(f"the mount point {where} is not a directory; name one, such as /mnt/fc")
     lock_mountpoint(mountpoint)
     _refuse_if_served(mountpoint)
 

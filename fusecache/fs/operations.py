@@ -22,6 +22,7 @@ from fusecache.fs.session import Session
 ROOT = pyfuse3.ROOT_INODE
 PAGE_BYTES = 4096
 ATTRIBUTE_SECONDS = 1.0
+LASTING_SECONDS = 3600.0
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -193,7 +194,10 @@ class Operations(pyfuse3.Operations):
 
     def _describe_node(self, inode: int, node: Node) -> EntryAttributes:
         size_bytes = PAGE_BYTES if stat.S_ISREG(node.mode) else len(os.fsencode(node.target))
-        return self._attributes(inode, node.mode, size_bytes)
+        attributes = self._attributes(inode, node.mode, size_bytes)
+        if node.lasting:
+            attributes.entry_timeout = LASTING_SECONDS
+        return attributes
 
     def _describe_image(self, image: Image) -> EntryAttributes:
         mode = stat.S_IFREG | (0o400 if image.read_only else 0o600)
@@ -206,6 +210,6 @@ class Operations(pyfuse3.Operations):
         attributes.st_ino, attributes.st_mode, attributes.st_size = inode, mode, size_bytes
         attributes.st_uid, attributes.st_gid = os.getuid(), os.getgid()
         attributes.st_atime_ns = attributes.st_mtime_ns = attributes.st_ctime_ns = self._mounted_ns
-        # A name is looked up each time, as devices come and go.
+        # Unless it is known to last, a name is looked up each time, as devices come and go.
         attributes.entry_timeout, attributes.attr_timeout = 0, ATTRIBUTE_SECONDS
         return attributes

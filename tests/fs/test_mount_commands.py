@@ -65,6 +65,20 @@ def test_a_running_mount_refuses_rivals_and_its_own_images(scratch):
         assert "inside the mount" in message
 
 
+def test_a_stopped_mount_does_not_hold_up_the_start_of_another(scratch):
+    mount = scratch.start()
+    loop, server = mount.loop(), mount.server_pid
+    run("mkfs.ext4", "-q", loop)
+    scratch.mount_filesystem(loop)
+    os.kill(server, signal.SIGSTOP)
+    try:
+        other = scratch.mount("--backing", scratch.backing("other"), at="other")
+        assert "nothing is cached" in other.result.stderr
+        assert sorted(os.listdir(other.path)) == ["control", "other.img"]
+    finally:
+        os.kill(server, signal.SIGCONT)
+
+
 def test_umount_names_users_then_drains_and_releases_only_its_own_loops(scratch):
     mount = scratch.start(*PAUSED)
     pids, loop = [mount.server_pid, mount.supervisor_pid], mount.loop()
@@ -81,6 +95,7 @@ def test_umount_names_users_then_drains_and_releases_only_its_own_loops(scratch)
     for user in (f"{loop} (mounted at {root})", foreign, f"pid {os.getpid()}"):
         assert user in message
 
+    assert f"`umount {root}`" in fusecache("umount", root, status=1).stderr
     run("umount", root)
     run("losetup", "--detach", foreign)
     mount.umount()
