@@ -36,7 +36,8 @@ class Result:
         return (
             f"in use {self.in_use:4.1f}% (at most {self.most_in_use}%), "
             f"{self.bytes_per_second / MIB:5.1f} MiB/s within {self.swing:5.1%}, "
-            f"longest write {self.longest_wait * 1000:3.0f} ms, light writer's p99 {self.light_p99 * 1000:5.1f} ms"
+            f"longest write {self.longest_wait * 1000:3.0f} ms, "
+            f"light writer's p99 {self.light_p99 * 1000:5.1f} ms"
         )
 
 

@@ -58,7 +58,8 @@ class Result:
     def __str__(self) -> str:
         return (
             f"{self.available:.0f}% available (at least {100 - self.timeline.most_in_use}%), "
-            f"{self.dirty:.1f}% dirty, latency {self.latency * 1000:.2f} ms, rate up to {self.highest_rate:,.0f}"
+            f"{self.dirty:.1f}% dirty, latency {self.latency * 1000:.2f} ms, "
+            f"rate up to {self.highest_rate:,.0f}"
         )
 
 

@@ -72,8 +72,10 @@ def live_flood(settings: Settings, threads: int, throttle: bool, seconds: int) -
         seen = watch(mount, seconds)
         speed = np.mean(seen.written)
         report = (
-            f"in use {np.mean(seen.in_use):4.1f}% (at most {max(seen.in_use):.0f}%), {speed / MIB:5.1f} MiB/s within "
-            f"{np.abs(seen.written / speed - 1).max():5.1%}, longest write {heavy.result().longest / 1000:3.0f} ms, "
+            f"in use {np.mean(seen.in_use):4.1f}% (at most {max(seen.in_use):.0f}%), "
+            f"{speed / MIB:5.1f} MiB/s within "
+            f"{np.abs(seen.written / speed - 1).max():5.1%}, "
+            f"longest write {heavy.result().longest / 1000:3.0f} ms, "
             f"light writer's p99 {light.result().p99 / 1000:5.1f} ms; "
             f"drained {np.mean(seen.drained) / np.mean(seen.rate_shown):.2f} of the rate shown"
         )

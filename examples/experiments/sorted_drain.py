@@ -1,4 +1,4 @@
-"""What sorting is worth: random writes drained from the cache, beside the same ones sent straight to the disk."""
+"""What sorting is worth: random writes drained from the cache, or sent straight to the disk."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -33,6 +33,4 @@ def gain(count: int, request_bytes: int, disk_bytes: int) -> float:
 def main(plot_dir: Path) -> None:
     for request_bytes, disk_bytes in ((64 << 10, 100 * GIB), (4096, 100 * GIB), (4096, 1024 * MIB)):
         factor = gain(4000, request_bytes, disk_bytes)
-        print(
-            f"4,000 writes of {format_size(request_bytes)} over {format_size(disk_bytes)}: {factor:.1f} times as fast"
-        )
+        print(f"4,000 x {format_size(request_bytes)} over {format_size(disk_bytes)}: {factor:.1f} times")

@@ -40,7 +40,8 @@ def main(plot_dir: Path) -> None:
         iops = {name: each[at] for name, each in found.items()}
         print(f"depth {depth}: " + "; ".join(f"{name} {value:,.0f}" for name, value in iops.items()))
         print(
-            f"  warm in tmpfs is {iops['warm, cache in tmpfs'] / iops['cold']:.0f} times cold; warm on the disk is "
+            f"  warm in tmpfs is {iops['warm, cache in tmpfs'] / iops['cold']:.0f} times cold; "
+            "warm on the disk is "
             f"{iops['warm, cache on disk'] / iops['bare cache disk']:.2f} of the bare disk"
         )
         axes.bar_label(axes.barh(list(iops), list(iops.values()), log=True), fmt="{:,.0f}", padding=3)

@@ -70,6 +70,8 @@ class Batch:
         self.ended = trio.Event()
         self._opened_at = index.bucket_opened_at[buckets]
         self._freed = 0
+        # Of any device: a pool with many of them for its size lets them share buckets.
+        self.held_blocks = max(int(index.bucket_dirty[buckets].sum()), runs.blocks, 1)
 
     @classmethod
     def of_buckets(cls, index: Index, device: int, buckets: BucketIds) -> "Batch":
@@ -80,12 +82,12 @@ class Batch:
 
     @property
     def buckets_per_block(self) -> float:
-        return len(self.buckets) / max(self.runs.blocks, 1)
+        return len(self.buckets) / self.held_blocks
 
     @property
     def head_start(self) -> float:
         """How many more buckets would be free by now if they came free evenly."""
-        return self.done_blocks * self.buckets_per_block - self._freed
+        return self.done_blocks * self.buckets_per_block - self._freed * self.runs.blocks / self.held_blocks
 
     def still_dirty(self) -> BucketIds:
         same = self.index.bucket_opened_at[self.buckets] == self._opened_at
@@ -96,7 +98,25 @@ class Batch:
         self._freed = len(self.buckets) - len(self.still_dirty())
 
 
-def choose_buckets(index: Index, candidates: BucketIds, most_buckets: int, most_blocks: int) -> BucketIds:
+def choose_batch(
+    index: Index, device: int, candidates: BucketIds, most_buckets: int, most_blocks: int
+) -> Batch | None:
+    """Of buckets that other devices share, it takes more to make a batch that is worth its flush."""
+    wanted = 0
+    while len(candidates):
+        batch = Batch.of_buckets(index, device, _best_buckets(index, candidates, most_buckets, most_blocks))
+        wanted = wanted or batch.held_blocks
+        cut_short = len(batch.buckets) >= most_buckets or batch.held_blocks >= most_blocks
+        if 2 * batch.runs.blocks < wanted and cut_short:
+            most_buckets, most_blocks = 8 * most_buckets, 8 * most_blocks
+        elif batch.runs.blocks:
+            return batch
+        else:
+            candidates = np.setdiff1d(candidates, batch.buckets, assume_unique=True)
+    return None
+
+
+def _best_buckets(index: Index, candidates: BucketIds, most_buckets: int, most_blocks: int) -> BucketIds:
     """At least one, oldest and emptiest first: they come free for the fewest writes, and are the least
     likely to be rewritten. A bucket that is still being filled is taken only if there is no other.
     """

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import trio
 
@@ -14,6 +15,7 @@ from fusecache.engine.homing import DEVICE_GONE, Homing, HomingError
 from fusecache.engine.ranges import Ranges
 from fusecache.pacing.bandwidth import Bandwidth, Recent
 from fusecache.pacing.depth import Depth
+from fusecache.pacing.position import MIN_SHARE
 from fusecache.store.geometry import BLOCK_BYTES
 
 if TYPE_CHECKING:
@@ -26,6 +28,8 @@ HURRIED_QUEUE_SECONDS = 0.05
 MOST_YIELD_SECONDS = 0.05
 PARCELS = 4  # a deep queue is filled in so many, since a task for each run would cost more than its write
 BLOCKS_PER_PLACE = 64  # a long run takes several places in the queue, which bounds the memory under way
+
+_RECENT_BY_POOL: WeakKeyDictionary[object, Recent] = WeakKeyDictionary()
 
 
 @dataclass(eq=False)
@@ -61,7 +65,7 @@ class Courier:
         self._image = image
         self.bandwidth = Bandwidth()  # in bytes written
         self.relief = Bandwidth()  # in bytes of the buckets that this frees
-        self.recent = Recent()
+        self._recent, self._pool_recent = Recent(), _RECENT_BY_POOL.setdefault(image.pool, Recent())
         self.failures_in_a_row = 0
         self.flush_failed = False
         self._depth = Depth()
@@ -69,6 +73,13 @@ class Courier:
         self._busy_since = 0.0
         self._read_at, self._read_bytes = -math.inf, 0
         self._slots = trio.lowlevel.ParkingLot()
+
+    @property
+    def share(self) -> float:
+        """Of the pool's recent writeback."""
+        now = trio.current_time()
+        total = self._pool_recent.bytes_per_second(now)
+        return max(self._recent.bytes_per_second(now) / total, MIN_SHARE) if total else 1.0
 
     @asynccontextmanager
     async def trip(self, batch: Batch, failure: HomingError | None = None) -> AsyncIterator[Trip]:
@@ -147,7 +158,8 @@ class Courier:
                 now = trio.current_time()
                 self.failures_in_a_row = trip.failures_in_a_row = 0
                 self.bandwidth.record(written, 0)
-                self.recent.add(now, written)
+                self._recent.add(now, written)
+                self._pool_recent.add(now, written)
                 self._depth.record(now - began, under_way)
         finally:
             batch.done_blocks += blocks

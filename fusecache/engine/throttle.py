@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from fusecache.engine.batches import MOST_BATCH_SECONDS
-from fusecache.pacing.position import MAX_RATIO, MIN_SHARE, Levels, position_ratio
+from fusecache.pacing.position import MAX_RATIO, Levels, position_ratio
 from fusecache.pacing.sharing import FairShare
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import Index
@@ -24,7 +24,6 @@ LEAST_BYTES_PER_SECOND = 64 << 10
 # keeps to the flat of the pool's line.
 BATCH_PART = 0.5
 DITHER = 0.1  # of a write's price, or writers that began together would come in bursts for ever
-SHARE_SECONDS = 0.05  # between two surveys of the pool's devices
 
 
 @dataclass(eq=False, slots=True)
@@ -38,7 +37,6 @@ class Throttle:
         self._image = image
         self.paused_seconds = 0.0  # summed over all writes
         self._waiting: FairShare[_Pause] = FairShare()
-        self._share, self._surveyed_at = 1.0, -math.inf
         self._dice = random.Random(0)
 
     def free_run_percent(self) -> int:
@@ -74,22 +72,13 @@ class Throttle:
         settings = self._image.pool.settings
         return Levels(settings.cutoff_writeback, settings.cutoff_writeback_sync)
 
-    def _own_share(self) -> float:
-        now = trio.current_time()
-        if now - self._surveyed_at >= SHARE_SECONDS:
-            images = self._image.pool.images.values()
-            total = sum(each.writeback.courier.recent.bytes_per_second(now) for each in images)
-            own = self._image.writeback.courier.recent.bytes_per_second(now)
-            self._share, self._surveyed_at = max(own / total, MIN_SHARE) if total else 1.0, now
-        return self._share
-
     def batch_buckets(self, index: Index) -> int:
         levels = self._levels
-        percent = max(levels.limit - levels.setpoint, 1) * BATCH_PART * self._own_share()
+        percent = max(levels.limit - levels.setpoint, 1) * BATCH_PART * self._image.writeback.courier.share
         return math.ceil(index.pool_buckets * percent / 100)
 
     def _ratio(self, index: Index) -> float:
-        image, share, everyone = self._image, self._own_share(), index.holdings()
+        image, share, everyone = self._image, self._image.writeback.courier.share, index.holdings()
         percent_per_bucket = 100 / max(
             index.pool_buckets - everyone["pinned_blocks"] // index.bucket_blocks, 1
         )

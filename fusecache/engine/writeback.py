@@ -15,7 +15,7 @@ from fusecache.engine.batches import (
     Batch,
     BucketIds,
     Sweep,
-    choose_buckets,
+    choose_batch,
 )
 from fusecache.engine.courier import Courier, Trip
 from fusecache.engine.drain import drain
@@ -201,17 +201,10 @@ class Writeback:
         for batch in self.batches:
             buckets = np.setdiff1d(buckets, batch.buckets, assume_unique=True)
         # Buckets that failed wait for the others, or one bad range would hold up all the rest.
-        others = np.setdiff1d(buckets, self._shunned, assume_unique=True)
+        others = np.setdiff1d(buckets, self._shunned, assume_unique=True) if len(self._shunned) else buckets
         if now >= self._retry_at and (not len(others) or now - self._shunned_at > MOST_SHUN_SECONDS):
             self._shunned, others = self._shunned[:0], buckets
-        while len(others):
-            batch = Batch.of_buckets(
-                index, device, choose_buckets(index, others, *self._batch_limits(index, gear))
-            )
-            if batch.runs.blocks:
-                return batch
-            others = np.setdiff1d(others, batch.buckets, assume_unique=True)
-        return None
+        return choose_batch(index, device, others, *self._batch_limits(index, gear))
 
     def _batch_limits(self, index: Index, gear: Gear) -> tuple[int, int]:
         """In buckets and in blocks. A longer sweep seeks less, but frees its buckets later."""

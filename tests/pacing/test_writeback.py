@@ -287,3 +287,20 @@ async def test_a_paused_device_that_fills_the_pool_does_not_stop_another(autojum
                 await paused.write(offset, bytes(64 * KIB))
         with within(50 * 0.2):
             await scatter(other, 50, 64 * KIB)
+
+
+async def test_devices_that_share_buckets_are_not_flushed_for_every_bucket(autojump_clock):
+    rig = Rig([2 * MIB], cache_timing=Ssd())
+    disks = [rig.add(f"d{number}", MIB, timing=Latency(0.001)) for number in range(16)]
+    settings = {"cache_mode": "writeback", "writeback_running": 0, "writeback_percent": 0}
+    async with rig.pool() as pool:
+        images = [await pool.add_backing(disk.location, disk.location, settings) for disk in disks]
+        for offset in range(0, 24 * BLOCK, 2 * BLOCK):
+            for image in images:
+                await image.write(offset, b"s" * BLOCK)
+        before = sum(disk.flushes for disk in disks)
+        for image in images:
+            await image.set("writeback_running", 1)
+        await trio.sleep(1.5)
+        assert all(image.state == "clean" for image in images)
+        assert sum(disk.flushes for disk in disks) - before <= 4 * len(disks)

@@ -1,4 +1,4 @@
-"""Short forms of the experiments. The expected figures come from the controllers' equations and our targets."""
+"""Short forms of the experiments. What is expected comes from the equations and our targets."""
 
 import numpy as np
 import pytest
