@@ -1,5 +1,6 @@
 """The control tree as inodes and open files."""
 
+import contextlib
 import errno
 import hashlib
 import os
@@ -32,6 +33,7 @@ class ControlFiles:
         self._tree, self._ledger = tree, ledger
         self._paths: dict[int, TreePath] = {}
         self._open: dict[int, OpenFile] = {}
+        self._unsearched: list[TreePath] = [()]
 
     def inode_of(self, path: TreePath) -> int:
         digest = hashlib.blake2b(os.fsencode("/".join(path)), digest_size=6).digest()
@@ -41,16 +43,10 @@ class ControlFiles:
 
     def path_of(self, inode: int) -> TreePath:
         # Only after a takeover does the kernel know inodes that we have not handed out.
-        directories: list[TreePath] = [()]
         while inode not in self._paths:
-            if not directories:
+            if not self._unsearched:
                 raise OSError(errno.ENOENT, "no such control file")
-            directory = directories.pop()
-            self.inode_of(directory)
-            for name, node in self._tree.children(directory):
-                self.inode_of((*directory, name))
-                if stat.S_ISDIR(node.mode):
-                    directories.append((*directory, name))
+            self._search(self._unsearched.pop())
         return self._paths[inode]
 
     def node(self, inode: int) -> Node:
@@ -94,6 +90,14 @@ class ControlFiles:
 
     def close(self, handle: int) -> None:
         self._open.pop(handle, None)
+
+    def _search(self, directory: TreePath) -> None:
+        self.inode_of(directory)
+        with contextlib.suppress(OSError):  # its device has gone since
+            for name, node in self._tree.children(directory):
+                self.inode_of((*directory, name))
+                if stat.S_ISDIR(node.mode):
+                    self._unsearched.append((*directory, name))
 
     def _file(self, handle: int) -> OpenFile:
         if handle not in self._open:

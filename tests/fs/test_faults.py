@@ -11,7 +11,9 @@ from fusecache.fs.failures import errno_for
 from tests.mounts import MIB, is_running, read_at, wait_until, write_at
 from tests.nbdkit import Nbdkit
 
-BOTH_PATHS = pytest.mark.parametrize("flags", [[], ["--no-fast-path"]], ids=["fast", "pyfuse3"])
+EACH_PATH = pytest.mark.parametrize(
+    "flags", [[], pytest.param(["--no-fast-path"], marks=pytest.mark.long)], ids=["fast", "pyfuse3"]
+)
 READERS = 130  # pyfuse3 would have 99 tasks, and the kernel's queue 12 places
 
 # While the file `bug` exists, each of these raises. A tick that does so takes the whole server down.
@@ -45,7 +47,7 @@ def start_reads(pool, mount, name, count):
     return fd, reads
 
 
-@BOTH_PATHS
+@EACH_PATH
 def test_a_hung_backing_device_holds_up_neither_the_others_nor_a_stop(scratch, flags):
     scratch.expect_warning("hung", "nbd")
     with Nbdkit("file", scratch.backing("hung")) as remote, ThreadPoolExecutor(READERS) as pool:
@@ -64,7 +66,7 @@ def test_a_hung_backing_device_holds_up_neither_the_others_nor_a_stop(scratch, f
             os.close(fd)
 
 
-@BOTH_PATHS
+@EACH_PATH
 def test_a_bug_fails_one_request_and_a_crash_fails_none(scratch, flags):
     scratch.expect_warning(r"error: ", "starting a new one", "nbd")
     with Nbdkit("file", scratch.backing("far", content=b"late")) as remote, ThreadPoolExecutor(1) as pool:
