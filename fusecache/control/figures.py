@@ -115,7 +115,8 @@ def _ages(context: Context, cache: Cache) -> NDArray[np.int64]:
         newest, marks = index.buckets_opened, index.bucket_opened_at[buckets].astype(np.int64)
     else:
         newest, marks = context.pool.settings.cache_priority_initial, priorities[buckets].astype(np.int64)
-    return (newest - marks).clip(min=0)
+    ages: NDArray[np.int64] = np.maximum(newest - marks, 0)
+    return ages
 
 
 def min_priority(context: Context, cache: Cache) -> int:

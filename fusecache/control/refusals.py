@@ -30,7 +30,10 @@ class Refusals:
                 "reason": reason,
             }
         )
-        self.note(write.file, reason if value in reason else f"{value} was refused: {reason}")
+        self.note(
+            write.file,
+            reason if value in reason or not write.value else f"{quoted(write.value)} was refused: {reason}",
+        )
         log.info("%s", self.last)
 
     def note(self, file: str, reason: str) -> None:

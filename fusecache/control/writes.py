@@ -1,5 +1,6 @@
 """What was written to a control file that is not a tunable, and what it asks for."""
 
+import contextlib
 import os
 import re
 import shlex
@@ -55,14 +56,21 @@ class Write:
         return match[1] if match else ""
 
     @property
+    def value(self) -> str:
+        """The text as its writer thinks of it: without a tag, and without quotes around its words."""
+        text = _TAG.sub("", self.text).strip()
+        with contextlib.suppress(FusecacheError):
+            return " ".join(self._quoted_words()) or text
+        return text
+
+    @property
     def discards_dirty_data(self) -> bool:
         words = self.text.lower().replace("_", "-").split()
         return "discard-dirty-data" in words or "--discard-dirty-data" in words
 
     def span(self) -> tuple[int, int | None]:
         """The start and the length of a range of an image; None reaches to its end."""
-        text = _TAG.sub("", self.text).strip()
-        return (0, None) if text.lower() in ("all", "1") else units.parse_range(text)
+        return (0, None) if self.value.lower() in ("all", "1") else units.parse_range(self.value)
 
     def location(self) -> str:
         """The one path that the text is."""

@@ -26,6 +26,7 @@ def cli(capsys):
     """Runs a command in this process, which is much quicker, and returns its output and its errors."""
 
     def call(*words, status=0):
+        capsys.readouterr()
         ended = run_in_process([str(word) for word in words])
         out, err = capsys.readouterr()
         assert ended == status and "internal error" not in err, err

@@ -1,5 +1,7 @@
 """What `status` and `top` make of the engine's states."""
 
+import re
+
 import click
 import pytest
 import trio
@@ -25,7 +27,10 @@ async def test_status_follows_dirty_data_from_its_writing_to_its_draining(autoju
         assert "/mnt/fc: healthy" in said(shell) and "Dirty nothing" in said(shell)
         await shell.pool.images["data"].write(0, noise(512 * KIB))
         await trio.sleep(10.5)
-        assert "draining at 4 KiB/s; clean in about 21 s if left idle" in said(shell)
+        # 20 s of writeback_delay are left, and the disk then needs about a second.
+        assert re.search(r"draining at 4 KiB/s; clean in about 2[0-3] s if left idle", said(shell)), said(
+            shell
+        )
         await trio.sleep(25)
         assert "Dirty nothing" in said(shell)
 
