@@ -1,6 +1,6 @@
 """Files and block devices, with three ways to move their data: io_uring, threads, and plain calls."""
 
-from libc.errno cimport EINTR, EIO, errno
+from libc.errno cimport EINTR, EIO, ESTALE, errno
 from libc.stdint cimport uint64_t
 from posix.unistd cimport fdatasync, pread, pwrite
 
@@ -21,6 +21,13 @@ cdef extern from "<fcntl.h>" nogil:
         FALLOC_FL_PUNCH_HOLE, FALLOC_FL_KEEP_SIZE
     int fallocate(int fd, int mode, long long offset, long long length)
 
+cdef extern from "<sys/stat.h>" nogil:
+    struct statx_result "statx":
+        unsigned stx_mask, stx_nlink
+    enum:
+        AT_EMPTY_PATH, AT_STATX_DONT_SYNC, STATX_NLINK
+    int statx(int fd, const char* path, int flags, unsigned mask, statx_result*)
+
 
 def device_for(opened):
     """The fastest device that never blocks trio's thread on this file."""
@@ -32,15 +39,31 @@ def device_for(opened):
 cdef class FileDevice(QueuedDevice):
     cdef readonly object opened
     cdef int fd
+    cdef bint needs_a_name
 
     def __init__(self, opened):
+        self.needs_a_name = opened.needs_a_name
         self.opened, self.fd, self.lock_fd = opened, opened.fd, opened.lock_fd
         self.location, self.identity = opened.location, opened.identity
         self.size_bytes, self.sector_bytes = opened.size_bytes, opened.sector_bytes
         self.alignment, self.zeroes_cheaply = opened.alignment, opened.zeroes_cheaply
         self.read_only = opened.read_only
 
+    cdef int error_after_flush(self) noexcept:
+        """What is written to a deleted file is gone at its close. Cached attributes never wait for a device."""
+        cdef statx_result status
+        if (
+            self.needs_a_name
+            and statx(self.fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_NLINK, &status) == 0
+            and status.stx_mask & STATX_NLINK
+            and status.stx_nlink == 0
+        ):
+            self.lasting_error = ESTALE
+        return self.lasting_error
+
     async def measure(self):
+        if not self.closed and self.error_after_flush():
+            raise OSError(ESTALE, "the file has been deleted")
         self.size_bytes = await self.ask(self.opened.measure)
         self.alignment = self.opened.alignment
         return self.size_bytes
@@ -113,7 +136,9 @@ cdef class MemoryFile(ThreadFile):
         if io.op == ZERO:  # freeing gigabytes takes too long for trio's thread
             return QueuedDevice.submit(self, io)
         cdef int error = self.refusal(io)
-        if not error and io.op != FLUSH:
+        if not error and io.op == FLUSH:
+            error = self.error_after_flush()
+        elif not error:
             error = perform(self.fd, io.op, io.buffer.data + io.start, io.offset, io.length)
         io.complete(error)
 

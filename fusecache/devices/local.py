@@ -85,6 +85,7 @@ class OpenedFile:
             if not is_successor:
                 locking.refuse_if_mounted_by_loop(self.location)
             locking.outwait_late_writes(self.fd, self.location)
+        self.needs_a_name = not self.is_block and not self._is_nameless_by_design(status)
         self.identity = probing.identity_of(self.fd, self.location)
         if self.is_block:
             self._describe_block_device(status)
@@ -94,6 +95,13 @@ class OpenedFile:
             self._set_direct(False)
             self.alignment = 1
         self.measure()
+
+    def _is_nameless_by_design(self, status: os.stat_result) -> bool:
+        """As a memfd is. A file that was deleted under the last server is no longer found at its path."""
+        try:
+            return status.st_nlink == 0 and os.path.samestat(status, os.stat(self.location))
+        except OSError:
+            return False
 
     def _describe_block_device(self, status: os.stat_result) -> None:
         disk, _ = probing.whole_disk(status)

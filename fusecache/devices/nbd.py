@@ -12,6 +12,7 @@ from fusecache.devices.blocking import in_thread
 from fusecache.devices.core import Op
 from fusecache.devices.libnbd import READING, WRITING, Connection
 from fusecache.devices.nbd_lock import ExportLock
+from fusecache.devices.nbd_recognition import insist_on_same_disk
 from fusecache.devices.queued import QueuedDevice, Transfer
 from fusecache.devices.uri import NbdUri
 from fusecache.errors import FusecacheError
@@ -236,14 +237,24 @@ class NbdDevice(QueuedDevice):
             await trio.sleep(pause)
             try:
                 await self._lock.outwait_last_connection()
-                return self._checked(await in_thread(partial(Connection, self.uri, HANDSHAKE_SECONDS)))
+                return await self._connect_to_same_disk()
             except OSError as error:
                 if error.strerror != last_reason:
                     log.warning("%s: cannot reconnect: %s", self.location, error.strerror)
                 pause, last_reason = min(2 * pause, LONGEST_RETRY_SECONDS), error.strerror
 
-    def _checked(self, connection: Connection) -> Connection:
-        export = connection.export
+    async def _connect_to_same_disk(self) -> Connection:
+        connection = await in_thread(partial(Connection, self.uri, HANDSHAKE_SECONDS))
+        try:
+            self._check(connection.export)
+            if self.sign_of_change is not None:
+                await insist_on_same_disk(connection, self.sign_of_change, HANDSHAKE_SECONDS)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _check(self, export: libnbd.Export) -> None:
         if export.size_bytes < self.size_bytes:
             reason = f"the export has shrunk from {self.size_bytes} to {export.size_bytes} bytes"
         elif export.block_bytes > self.alignment:
@@ -251,8 +262,7 @@ class NbdDevice(QueuedDevice):
         elif export.read_only and not self.read_only:
             reason = "the export has become read-only"
         else:
-            return connection
-        connection.close()
+            return
         raise OSError(errno.EINVAL, reason)
 
     def _shut_down(self) -> None:

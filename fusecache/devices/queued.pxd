@@ -30,8 +30,10 @@ cdef class QueuedDevice(Device):
     cdef bint starting
     cdef object aligner
     cdef list patches
+    cdef int lasting_error
 
     cdef int refusal(self, Io io) noexcept
+    cdef int error_after_flush(self) noexcept
     cpdef enqueue(self, Io io)
     cdef start_backlog(self)
     cpdef start(self, Transfer transfer)

@@ -33,6 +33,8 @@ cdef class Transfer:
             device.on_idle_after_close()
         if io is None:
             return
+        if self.op == FLUSH and not error:
+            error = device.error_after_flush()
         if error == EOPNOTSUPP and self.op == ZERO:
             device.zeroes_cheaply = False
             device.aligner.write_zeros(io)
@@ -64,9 +66,15 @@ cdef class QueuedDevice(Device):
     cdef int refusal(self, Io io) noexcept:
         if self.closed:
             return EIO
+        if self.lasting_error:
+            return self.lasting_error
         if io.offset > self.size_bytes or io.length > self.size_bytes - io.offset:
             return EINVAL
         return EROFS if self.read_only and (io.op == WRITE or io.op == ZERO) else 0
+
+    cdef int error_after_flush(self) noexcept:
+        """Why a flush that succeeded has made nothing safe, or 0."""
+        return 0
 
     cpdef enqueue(self, Io io):
         if self.closed:

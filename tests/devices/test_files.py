@@ -77,6 +77,32 @@ async def test_a_file_cut_short_gives_errors_and_not_zeros(disk):
             await device.read(0, 8192)
 
 
+@pytest.mark.parametrize("parent", ["/var/tmp", "/dev/shm"])
+async def test_a_deleted_file_fails_its_next_flush_and_all_that_follows_also_for_a_successor(parent):
+    with folder_in(parent) as folder:
+        async with opened(sparse_file(folder / "disk")) as device:
+            kept = os.dup(device.lock_fd)
+            moved = (folder / "disk").rename(folder / "moved")
+            await device.flush()
+            sparse_file(folder / "disk").rename(moved)
+            for attempt in (device.flush, lambda: device.read(0, 512)):
+                with pytest.raises(OSError, match="Stale"):
+                    await attempt()
+        async with opened(moved, lock_fd=kept) as successor:
+            os.close(kept)
+            with pytest.raises(OSError, match="Stale"):
+                await successor.flush()
+
+
+async def test_a_file_that_never_had_a_name_can_be_flushed():
+    with open(os.memfd_create("disk"), "wb") as file:
+        file.truncate(MIB)
+        async with opened(f"/proc/self/fd/{file.fileno()}") as device:
+            await device.write(0, b"x")
+            await device.flush()
+            assert await content(device, 0, 1) == b"x"
+
+
 async def test_a_full_filesystem_gives_enospc(tmp_path):
     with mounted(tmp_path / "small", "-t", "tmpfs", "-o", "size=64k", "none") as folder:
         async with opened(sparse_file(folder / "disk")) as device:

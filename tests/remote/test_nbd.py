@@ -11,7 +11,7 @@ from fusecache.devices import libnbd, locking, nbd
 from fusecache.devices.core import Buffer, Op
 from fusecache.errors import FusecacheError
 from tests.devices.scratch import content, opened, sparse_file, start_dying_server, until
-from tests.mounts import MIB, run
+from tests.mounts import MIB, read_at, run, write_at
 from tests.nbdkit import Nbdkit, need
 
 
@@ -129,6 +129,24 @@ async def test_transfers_fail_during_an_outage_and_a_shrunken_export_does_not_en
             os.truncate(disk, 4 * MIB)
             while await fails(device):
                 await trio.sleep(0.01)
+
+
+async def test_nothing_is_written_to_another_disk_that_takes_the_servers_place(disk, monkeypatch, caplog):
+    async def sign_of_change(returned):
+        return None if await content(returned, 1, 3) == b"urs" else "it has another mark"
+
+    monkeypatch.setattr(nbd, "OUTAGE_GRACE_SECONDS", 60)
+    with Nbdkit("file", disk) as server:
+        async with opened(server.uri) as device:
+            device.sign_of_change = sign_of_change
+            server.kill()
+            server.start()
+            write = device.begin(Op.WRITE, 512, 512, Buffer.copy_of(b"x" * 512))
+            await until(lambda: "not the same disk: it has another mark" in caplog.text)
+            assert read_at(disk, 512, 1) == b"\0"
+            write_at(disk, 0, b"ours")
+            await write.result()
+    assert read_at(disk, 512, 1) == b"x"
 
 
 async def test_growth_is_found_and_loses_nothing(disk):
