@@ -23,7 +23,7 @@ from fusecache.sim.traces import Requests, read_trace
 from fusecache.tunables import PoolSettings
 
 FRACTIONS = np.arange(1, 21) / 20  # of a trace's distinct blocks
-POLICY_STEPS = [0, 3, 7, 11, 15, 19]
+POLICY_STEPS = [0, 3, 9, 15]
 
 
 def sampled_curve(trace: list[Requests], rate: float) -> Curve:

@@ -1,17 +1,12 @@
 """The picture that `advise --plot` draws."""
 
-from fusecache.errors import FusecacheError
 from fusecache.sim.advice import Advice
+from fusecache.sim.plots import new_figure, save_figure
 from fusecache.units import format_size
 
 
 def plot_advice(advice: Advice, path: str) -> None:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise FusecacheError("a plot needs matplotlib; `pip install matplotlib` installs it") from None
-
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    figure = new_figure(8, 4.5)
     axes = figure.subplots()
     if table := advice.table():
         sizes = sorted({size for size, _ in advice.curve.points + table if size >= table[0].cache_bytes})
@@ -26,8 +21,6 @@ def plot_advice(advice: Advice, path: str) -> None:
                 )
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter(lambda size, _: format_size(size))
-        axes.legend()
     axes.set(xlabel="Cache size", ylabel="Hit ratio (%)", ylim=(0, 100))
     axes.set_title(advice.sentence(), wrap=True, fontsize="medium")
-    axes.grid(alpha=0.3)
-    figure.savefig(path, format="png", dpi=120)
+    save_figure(figure, path)

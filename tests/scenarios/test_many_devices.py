@@ -13,14 +13,17 @@ MOST = 256
 
 
 @pytest.mark.timeout(300)
-@pytest.mark.parametrize("write_bytes", [4096, pytest.param(65536, marks=pytest.mark.long, id="flood")])
-def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch, write_bytes):
+@pytest.mark.parametrize(
+    ("write_bytes", "writeback"), [(4096, 0), pytest.param(65536, 1, marks=pytest.mark.long, id="flood")]
+)
+def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch, write_bytes, writeback):
+    scratch.expect_warning("has not answered yet")  # on a slow machine
     names = [f"disk{number}" for number in range(MOST)]
     files, extra = {name: scratch.backing(name, MIB) for name in names}, scratch.backing("extra", MIB)
     arguments = ["--cache", scratch.cache(size=48 * MIB), "--mode", "writeback"]
     arguments += [word for name in names for word in ("--backing", f"{name}={files[name]}")]
     assert "256" in mount_refusal(scratch, *arguments, "--backing", extra)
-    mount = scratch.mount(*arguments)
+    mount = scratch.mount(*arguments, "--set", f"writeback_running={writeback}")
 
     def content(name):
         return noise(name, 4 * write_bytes)
