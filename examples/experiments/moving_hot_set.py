@@ -109,4 +109,4 @@ def main(plot_dir: Path) -> None:
         draw(axes, seconds, result.hit_ratios, policy)
     axes.set(xlabel="Seconds since the hot set moved", ylabel="Hit ratio", ylim=(0, 1))
     figure.suptitle("A hot set of 12 MiB moves: 16 MiB of cache before a disk of 100 IOPS")
-    save_figure(figure, str(plot_dir / "moving_hot_set.png"))
+    save_figure(figure, str(plot_dir / "moving-hot-set.png"))

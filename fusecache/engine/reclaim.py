@@ -103,7 +103,8 @@ class Reclaim:
 
     def _closed(self) -> NDArray[np.bool_]:
         index = self._index
-        return np.logical_and(index.bucket_state == BucketState.CLOSED, index.bucket_busy == 0)
+        closed: NDArray[np.bool_] = (index.bucket_state == BucketState.CLOSED) & (index.bucket_busy == 0)
+        return closed
 
     async def _pack(self) -> None:
         index = self._index

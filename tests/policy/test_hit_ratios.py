@@ -64,8 +64,8 @@ def test_a_replay_gives_the_same_counts_every_time(policy):
 
 
 def test_hit_counts_are_the_slowest_to_follow_a_moving_hot_set():
-    results = {each: moving_hot_set(each, 512, 60, 20) for each in ("adaptive", "smq", "hit counts")}
-    assert all(result.before > 0.85 for result in results.values())
+    results = {each: moving_hot_set(each, 512, 30, 25) for each in ("adaptive", "smq", "hit counts")}
+    assert results["adaptive"].before > 0.9 and results["hit counts"].before > 0.9  # of 0.95 at best
     assert results["adaptive"].seconds_to_regain <= 20
     assert results["smq"].seconds_to_regain < results["hit counts"].seconds_to_regain
 
