@@ -100,6 +100,8 @@ class Omission:
         return None
 
 
+# Left out, since no promise rests on them: the commit of a growth, which a start would repeat; the commit
+# before a claim is withdrawn, which spares a needless refusal; and the checkpoint before a device leaves.
 OMISSIONS = {
     "flush of a batch": Omission(Log, "flush", "_write_batch"),
     "flush of what recovery found": Omission(Log, "flush", "activate"),
@@ -123,15 +125,12 @@ OMISSIONS = {
     "commit of a struck sample": Omission(Evidence, "strike", "before_backing_write", instead=no_version),
     "commit before writeback": Omission(Image, "before_backing_write", "_write_held", instead=no_position),
     "commit before a discard": Omission(Image, "before_backing_write", "_prepare", instead=no_position),
-    "commit before a claim is withdrawn": Omission(Pool, "save", "withdraw"),
     "commit of an admission": Omission(Pool, "save_if_possible", "admit", "recovery of a failed cache"),
     "commit of a setting": Omission(Pool, "save_if_possible", "set"),
     "commit of a detach": Omission(Pool, "save_if_possible", "_let_go", "detach"),
     "commit of an attach": Omission(Pool, "save_if_possible", "attach", "attach"),
-    "commit of a growth": Omission(Pool, "save_if_possible", "_extend", "grow"),
     "commit of an unregistering": Omission(Pool, "save_if_possible", "remove_backing", "unregister"),
     "checkpoint before the log moves": Omission(Log, "checkpoint", "move", "live"),
-    "checkpoint before a cache device leaves": Omission(Log, "checkpoint", "leave", "remove a cache device"),
     "claim before dirty data": Omission(
         Stake, "admit_dirty", "_write_cached", "first dirty data, and a cache device lost", shape=ONE
     ),

@@ -1,0 +1,25 @@
+"""The simulator can fail: without any one flush or ordering commit, it finds a loss."""
+
+import pytest
+
+from tests.crash.omissions import OMISSIONS
+
+MOST_RUNS = 300
+FOUND_AT_ONCE = {
+    "flush of a batch",
+    "check of the last batch's data",
+    "commit of an fsync",
+    "backing flush of an fsync",
+    "backing flush before blocks turn clean",
+    "backing flush of a stop",
+    "commit of an intent",
+    "claim before dirty data",
+}
+LONG = [pytest.mark.long, pytest.mark.timeout(1200)]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[] if name in FOUND_AT_ONCE else LONG) for name in OMISSIONS]
+)
+def test_the_simulator_finds_the_loss(name):
+    assert OMISSIONS[name].hunt(range(MOST_RUNS))
