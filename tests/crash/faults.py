@@ -11,10 +11,11 @@ from fusecache.store.index import WORD_BLOCK, WORD_DIRTY
 from tests.crash.world import BLOCK, TAKEOVER
 
 
-def _drops_writes(life, name):
-    world = life.world
-    for each, reference in world.references.items():
-        reference.forgetful |= name == each or name not in world.references
+def allow_dropped_writes(life):
+    """Must come before the life's first request, as it changes what each one may see."""
+    life.drops_writes = True
+    for reference in life.world.references.values():
+        reference.forgetful = True
 
 
 async def errors(life, name, disk):
@@ -31,7 +32,6 @@ async def errors(life, name, disk):
 
 
 async def failed_flush(life, name, disk):
-    _drops_writes(life, name)
     disk.fail(Op.FLUSH, times=life.chance.choice((1, 1, 3)))
 
 
@@ -43,9 +43,7 @@ async def hang(life, name, disk):
 
 async def vanish(life, name, disk):
     """A backing device returns under the running pool; a cache device only for the next start."""
-    keeps_cache = life.chance.random() < 0.3
-    if not keeps_cache:
-        _drops_writes(life, name)
+    keeps_cache = not life.drops_writes or life.chance.random() < 0.2
     disk.vanish(keeps_cache=keeps_cache)
     if name in life.world.references:
         await trio.sleep(life.chance.choice((0.05, 1, 6)))
@@ -62,7 +60,8 @@ async def strike(life, delay):
     await trio.sleep(delay)
     world, chance = life.world, life.chance
     name = chance.choice(chance.choice((list(world.members or world.references), list(world.references))))
-    fault = chance.choice((errors, errors, failed_flush, failed_flush, hang, vanish, forgive))
+    lossy = (failed_flush, failed_flush, failed_flush, vanish, forgive) if life.drops_writes else ()
+    fault = chance.choice((errors, errors, hang, vanish, *lossy))
     life.note(f"fault: {fault.__name__} on {name}")
     world.troubled = True
     if fault is vanish:
@@ -79,7 +78,7 @@ def hinder_start(life):
     life.note(f"fault: {op!r} from {start} on {name}")
     world.troubled = True
     if op == Op.FLUSH:
-        _drops_writes(life, name)
+        allow_dropped_writes(life)
     world.disks[name].fail(op, start=start, times=chance.choice((1, 1, 2, 4)))
 
 

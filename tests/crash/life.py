@@ -36,6 +36,7 @@ class Life:
         self.pool = None
         self.in_use = {}  # name: requests under way, for the images that clients may use
         self.mode_changes = 0
+        self.drops_writes = False  # whether its faults may
         self.warmth = Warmth(world)
         self.host = world.boot(chance)
         self.host.on_claim = self._claimed

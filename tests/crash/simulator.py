@@ -106,6 +106,8 @@ class Run:
         chance, world = self.chance, life.world
         if chance.random() < 0.25:
             life.steps_left = chance.randint(1, 4 + 6 * len(world.members))
+        if self.profile.faults and chance.random() < 0.6:
+            faults.allow_dropped_writes(life)
         if self.profile.faults and world.started and chance.random() < 0.1:
             faults.hinder_start(life)
         try:
