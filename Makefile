@@ -68,10 +68,12 @@ test: build ## Run the tests
 	@.ci/install-packages $(TEST_PACKAGES)
 	$(PYTEST) $(ARGS)
 
+# mypy takes a package's name from its folder, so it is shown cli/ under the name that it is installed as.
 lint: build ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy --strict
+	@mkdir -p build/typed && ln -sfn ../../cli build/typed/fusecache_cli
+	MYPYPATH=build/typed $(BIN)/mypy --strict -p fusecache -p fusecache_cli
 	$(BIN)/lint-imports
 
 test-long: build ## Run the tests that are too slow for `make test`
