@@ -1,8 +1,10 @@
 """The build step that compiles every .pyx file of the package. Not imported at run time."""
 
 import os
+from pathlib import Path
 
 from Cython.Build import cythonize
+from setuptools import Extension
 from setuptools.command.build_ext import build_ext
 
 DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
@@ -10,13 +12,23 @@ DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "c
 
 class BuildEveryPyx(build_ext):  # type: ignore[misc]
     def finalize_options(self) -> None:
-        modules = cythonize("fusecache/**/*.pyx", build_dir="build/c", compiler_directives=DIRECTIVES)
-        for module in modules:
-            module.extra_compile_args += ["-O2", "-g1", "-Wno-sign-compare"]
-            module._needs_stub = False
-        self.distribution.ext_modules = modules
+        sources = sorted(Path("fusecache").rglob("*.pyx"))
+        self.distribution.ext_modules = [
+            Extension(".".join(source.with_suffix("").parts), [str(source)]) for source in sources
+        ]
         super().finalize_options()
         self.parallel = os.cpu_count()
+
+    def build_extensions(self) -> None:
+        """Cython runs only here: making metadata or an sdist also finalizes this command."""
+        flags = ["-Wno-sign-compare"] + ([] if "-O" in os.environ.get("CFLAGS", "") else ["-O2", "-g1"])
+        self.extensions = cythonize(
+            "fusecache/**/*.pyx", build_dir="build/c", compiler_directives=DIRECTIVES, nthreads=self.parallel
+        )
+        for module in self.extensions:
+            module.extra_compile_args = [*module.extra_compile_args, *flags]
+            module._needs_stub = False
+        super().build_extensions()
 
     def get_source_files(self) -> list[str]:
         """An sdist holds the .pyx files, as package data, and none of the C made from them."""

@@ -1,6 +1,7 @@
 """Loading a range into the cache on request, and pinning it there."""
 
 import errno
+from functools import partial
 from typing import TYPE_CHECKING
 
 import trio
@@ -14,7 +15,7 @@ from fusecache.store.catalogue import MOST_PINS
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_PINNED
 from fusecache.store.recovery import Progress
-from fusecache.store.store import Store
+from fusecache.store.store import Slots, Store
 from fusecache.units import format_range, format_size
 
 if TYPE_CHECKING:
@@ -93,6 +94,24 @@ async def warm(image: "Image", start: int, length: int | None, pin: bool, progre
             image.amend(pins=_pins_after(image, first, end, True))
             image.configure()
             await _flag(image, store, first, end, True)
+    await _load_range(image, store, first, end, progress)
+
+
+def lacks_pinned_blocks(image: "Image") -> bool:
+    return image.volume.mode != Mode.NONE and image.holdings()["pinned_blocks"] < pinned_blocks(image)
+
+
+async def restore_pins(image: "Image") -> None:
+    """Loads the pinned blocks that a crash, damage or a write past the cache has dropped."""
+    for first, end in image.record.pins:
+        async with image.changes:
+            if (store := image.store) is None or (first, end) not in image.record.pins:
+                return
+            await store.visit(image.volume.device, first, end, partial(_set_pinned, store, True))
+        await _load_range(image, store, first, end, None)
+
+
+async def _load_range(image: "Image", store: Store, first: int, end: int, progress: Progress | None) -> None:
     step = store.index.most_blocks
     starts, done = iter(range(first, end, step)), 0
     failures: list[OSError] = []
@@ -103,7 +122,8 @@ async def warm(image: "Image", start: int, length: int | None, pin: bool, progre
             await trio.lowlevel.checkpoint()
             count = min(step, end - block)
             try:
-                await _load(image, block, count)
+                if 0 in store.index.dirty_runs(image.volume.device, [(block, block + count)], WORD_PINNED)[1]:
+                    await _load(image, block, count)
             except OSError as error:
                 failures.append(error)
             if failures:
@@ -135,9 +155,11 @@ async def _flag(image: "Image", store: Store, first: int, end: int, pinned: bool
     async with holding(image.volume.writers, first, end):
         image.volume.cancel_fills(first, end)
     with trio.CancelScope(shield=True):
-        await store.visit(
-            image.volume.device, first, end, lambda slots: store.index.set_flag(slots, WORD_PINNED, pinned)
-        )
+        await store.visit(image.volume.device, first, end, partial(_set_pinned, store, pinned))
+
+
+def _set_pinned(store: Store, pinned: bool, slots: Slots) -> None:
+    store.index.set_flag(slots, WORD_PINNED, pinned)
 
 
 async def unpin(image: "Image", start: int, length: int | None) -> None:
