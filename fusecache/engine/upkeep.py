@@ -2,10 +2,11 @@
 
 import contextlib
 import logging
+import math
 from typing import TYPE_CHECKING
 
 from fusecache.devices.uri import is_uri
-from fusecache.engine import admission
+from fusecache.engine import admission, warming
 from fusecache.errors import FusecacheError
 from fusecache.turns import Turns
 
@@ -18,6 +19,7 @@ CHORES_EVERY_SECONDS = 2
 QUIET_SECONDS = 2
 SAMPLE_EVERY_SECONDS = 30
 FEW_SAMPLES = 6
+PINNING_EVERY_SECONDS = 30
 REMOTE_MEASURE_SECONDS = 30  # asking an NBD server for its size takes a new connection
 ERRORS_BEFORE_REOPENING = 3
 
@@ -29,6 +31,7 @@ class Upkeep:
         self.refused = False  # the device is there, but is not the one we left
         self.connecting = Turns()
         self.rescuing = Turns()
+        self._next_pinning = 0.0
         self.next_rescue = self._next_measure = 0
         self._requests = self._writes = self._written_at = self._sampled_at = self._next_chores = 0
         self._busy = self._measuring = self._shrunk = False
@@ -46,6 +49,9 @@ class Upkeep:
         if backing.failure and not device.errors_in_a_row and not self._shrunk:
             backing.failure = None
         image.writeback.tick()
+        if volume.second >= self._next_pinning and device.inner and warming.lacks_pinned_blocks(image):
+            self._next_pinning = math.inf
+            image.pool.spawn(self._restore_pins)
         if not self._busy and volume.second >= self._next_chores and self._has_chores():
             self._busy = True
             image.pool.spawn(self._do_chores)
@@ -104,6 +110,11 @@ class Upkeep:
             await self._image.backing.flush()
             if self._image.store:
                 await self._image.evidence.renew()
+
+    async def _restore_pins(self) -> None:
+        with contextlib.suppress(FusecacheError):
+            await warming.restore_pins(self._image)
+        self._next_pinning = self._image.volume.second + PINNING_EVERY_SECONDS
 
     def look_for_growth(self) -> None:
         device, second = self._image.backing.device, self._image.volume.second

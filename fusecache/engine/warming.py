@@ -98,7 +98,9 @@ async def warm(image: "Image", start: int, length: int | None, pin: bool, progre
 
 
 def lacks_pinned_blocks(image: "Image") -> bool:
-    return image.volume.mode != Mode.NONE and image.holdings()["pinned_blocks"] < pinned_blocks(image)
+    if not image.record.pins or image.volume.mode == Mode.NONE or image.store is None:
+        return False
+    return image.holdings()["pinned_blocks"] < pinned_blocks(image)
 
 
 async def restore_pins(image: "Image") -> None:

@@ -24,7 +24,7 @@ SLOTS_PER_PAGE = 311
 # Measured by the memory benchmark: the index and the default policy, and a server with an empty cache.
 MEMORY_PER_SLOT = 26
 MEMORY_PER_BUCKET = 56
-MEMORY_AT_REST = 64 << 20
+MEMORY_AT_REST = 54 << 20
 
 
 def data_offset(bucket_bytes: int) -> int:

@@ -223,3 +223,14 @@ async def test_one_failing_cache_device_costs_no_flushed_write(flushed_first, au
         ]
     async with rig.image() as image:
         assert await image.read(0, len(DATA)) == DATA
+
+
+async def test_pinned_blocks_that_a_crash_dropped_are_loaded_again(autojump_clock):
+    rig = Rig()
+    async with rig.until_crash() as image:
+        await image.warm(0, 2 * MIB, pin=True)
+        await image.write(0, DATA[:4096])
+    async with rig.image() as image:
+        assert image.holdings()["pinned_blocks"] < 512
+        await trio.sleep(3)
+        assert image.holdings()["pinned_blocks"] == 512
