@@ -43,7 +43,11 @@ class OpenedFile:
         return self.size_bytes
 
     def modified_ns(self) -> int | None:
-        return None if self.is_block else os.fstat(self.fd).st_mtime_ns
+        if self.is_block:
+            return None
+        if not self.read_only:
+            os.fsync(self.fd)  # a flush leaves the time out, and a power cut would then set it back
+        return os.fstat(self.fd).st_mtime_ns
 
     def _lock(self) -> int:
         mode = os.stat(self.location).st_mode
