@@ -31,7 +31,7 @@ class Upkeep:
         self.refused = False  # the device is there, but is not the one we left
         self.connecting = Turns()
         self.rescuing = Turns()
-        self._next_pinning = 0.0
+        self._next_pinning, self._clean_seconds = 0.0, 0
         self.next_rescue = self._next_measure = 0
         self._requests = self._writes = self._written_at = self._sampled_at = self._next_chores = 0
         self._busy = self._measuring = self._shrunk = False
@@ -43,6 +43,8 @@ class Upkeep:
         device.tick(image.settings.io_timeout)
         backing.notice_losses()
         self.idle_seconds = self.idle_seconds + 1 if volume.requests == self._requests else 0
+        is_clean = image.stake.claim.dirty and not image.dirty_bytes
+        self._clean_seconds = self._clean_seconds + 1 if is_clean else 0
         if device.writes_ended != self._writes:
             self._written_at = volume.second
         self._requests, self._writes = volume.requests, device.writes_ended
@@ -82,8 +84,7 @@ class Upkeep:
         )
 
     def _should_withdraw(self) -> bool:
-        image = self._image
-        return image.stake.claim.dirty and self.idle_seconds >= QUIET_SECONDS and not image.dirty_bytes
+        return self._image.stake.claim.dirty and self._clean_seconds >= QUIET_SECONDS
 
     async def _do_chores(self) -> None:
         image = self._image

@@ -210,3 +210,14 @@ async def test_growth_keeps_everything_and_shrinking_is_refused(running, autojum
         await image.write(3 * MIB, DATA)
     rig.disk.resize(3 * MIB)
     await refused(rig, Plan(["c0"]), str(4 * MIB), str(3 * MIB), "beyond its end")
+
+
+async def test_a_cache_that_was_drained_under_a_steady_reader_can_be_done_without(autojump_clock):
+    rig = Rig()
+    async with rig.until_crash("writeback", writeback_percent=0) as image:
+        await image.write(0, DATA)
+        for _ in range(20):
+            await image.read(0, 4096)
+            await trio.sleep(0.5)
+    async with rig.image(plan=Plan([], [("data", "disk")])) as image:
+        assert await image.read(0, len(DATA)) == DATA
