@@ -217,7 +217,6 @@ def test_a_pin_survives_a_restart_and_a_flood_until_it_is_released(scratch, endi
 
 
 def test_advise_finds_the_working_set_of_a_mount_with_no_cache(scratch):
-    scratch.skip_check()
     mount = scratch.mount("--backing", f"data={scratch.backing()}")
     for _ in range(5):
         read(mount.image(), 0, 20 * MIB)
