@@ -1,8 +1,8 @@
 """The default policy: evicts what is least likely to be used soon, by what this workload has shown so far.
 
-Each block has a kind (history.pxd) and an age, and the reuse table says what such a block is worth. The victim
-is the least valuable of a few buckets. Its worth sets the price of a slot, and the blocks in it that are
-worth clearly more than that price are copied.
+Each block has a kind (history.pxd) and an age, and the reuse table says what such a block is worth. The
+victim is the least valuable of a few buckets. Its worth sets the price of a slot, and the blocks in it that
+are worth clearly more than that price are copied.
 
 Ages run on a clock of misses, which a scan would race forward until all that is cached looked stale. So read
 misses have an allowance, which only the reuse of missed blocks refills. Beyond it they are strays: they are
@@ -144,7 +144,9 @@ cdef class Adaptive(RankedPolicy):
         if best < 0:
             return -1
         # The less credit there is, the more a block must be worth to be copied.
-        self.copy_above = self.table.price * (1 + COPY_MARGIN / (0.01 + self.credit / <float>self.most_credit))
+        self.copy_above = self.table.price * (
+            1 + COPY_MARGIN / (0.01 + self.credit / <float>self.most_credit)
+        )
         least = self.appraise(best)
         if self.ranks[best] and least > self.table.price:
             self.rank(best, 0)  # its strays were used after all
@@ -193,7 +195,8 @@ cdef class Adaptive(RankedPolicy):
         """The price is the mean worth of the victims of the last quarter of a turn."""
         cdef uint32_t window = min(max(self.pool.data_buckets, 16U), 2048U) >> 2
         self.priced_victims = min(self.priced_victims + 1, window)
-        self.table.price = max(self.table.price + (worth - self.table.price) / self.priced_victims, LEAST_PRICE)
+        self.table.price += (worth - self.table.price) / self.priced_victims
+        self.table.price = max(self.table.price, LEAST_PRICE)
 
     cdef void start_waiting(self, uint32_t slot, uint64_t hashed, uint8_t heat) noexcept:
         self.pool.heat[slot] = heat

@@ -31,13 +31,13 @@ cdef class Lru(RankedPolicy):
 
     def __init__(self, Occupancy pool, settings):
         cdef uint32_t bucket
-        cdef uint64_t slot
+        cdef uint64_t slot, blocks = 1 << pool.bucket_shift
         cdef uint8_t hottest
         RankedPolicy.__init__(self, pool, settings)
         for bucket in range(pool.bucket_count):
             if pool.live[bucket]:
                 hottest = 0
-                for slot in range(<uint64_t>bucket << pool.bucket_shift, (bucket + 1ULL) << pool.bucket_shift):
+                for slot in range(bucket * blocks, bucket * blocks + blocks):
                     if pool.heat[slot] > hottest and pool.words[slot]:
                         hottest = pool.heat[slot]
                 self.prioritize(bucket, hottest << 8)
@@ -47,7 +47,8 @@ cdef class Lru(RankedPolicy):
         self.seek = settings.cache_priority_seek
         self.per_block = settings.cache_priority_hit / <double>(1 << self.pool.bucket_shift)
         self.rescale_sectors = (
-            settings.cache_priority_rescale or capacity_blocks(self.pool) * BLOCK_SECTORS // AGINGS_PER_CAPACITY
+            settings.cache_priority_rescale
+            or capacity_blocks(self.pool) * BLOCK_SECTORS // AGINGS_PER_CAPACITY
         )
         self.sectors = min(self.sectors, self.rescale_sectors - 1)
 

@@ -58,11 +58,12 @@ cdef class Multiqueue(RankedPolicy):
             self.cleaned(bucket)
 
     cdef void cleaned(self, uint32_t bucket) noexcept:
-        cdef uint64_t slot, first = <uint64_t>bucket << self.pool.bucket_shift
+        cdef uint64_t slot, word, first = <uint64_t>bucket << self.pool.bucket_shift
         self.enter(bucket)
         for slot in range(first, first + (1 << self.pool.bucket_shift)):
             # A block on its way out is still in the index, but has left its queue and lost its heat.
-            if self.pool.heat[slot] & IN_DIRTY_QUEUE and self.pool.words[slot] and not self.pool.words[slot] & LOST:
+            word = self.pool.words[slot]
+            if word and not word & LOST and self.pool.heat[slot] & IN_DIRTY_QUEUE:
                 self.refile(slot, False)
 
     cdef void freed(self, uint32_t bucket) noexcept:

@@ -43,7 +43,7 @@ cdef inline void earn_credit(RankedPolicy policy) noexcept:
 
 
 cdef inline bint spend_credit(RankedPolicy policy, uint32_t slot) noexcept:
-    """Whether this block may be copied. An eighth of each bucket may not, so that reclaim always gains room."""
+    """Whether this block may be copied. An eighth of each bucket may not, so that reclaim gains room."""
     cdef unsigned shift = policy.pool.bucket_shift
     if policy.copied_from != slot >> shift:
         policy.copied_from, policy.copied_blocks = slot >> shift, 0
