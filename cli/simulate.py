@@ -92,6 +92,7 @@ def command(
         disk_speed,
     )
 
+    timeline: Timeline | None
     if trace is None:
         outcome = _run_loads(loads, setup, disk, seconds)
         figures, timeline = _figures(outcome.counts, outcome.timeline), outcome.timeline

@@ -22,7 +22,6 @@ LOADS = {
         Load("writer", "randwrite", 4096, iops=150),
         Load("mixed", "randrw", 64 << 10, write_bytes=8 << 10, depth=32),
     ],
-    "hot spot": FRAGMENTING,
 }
 REMEDIES = {"neither": (0, 0), "term": (1, 0), "term and packing": (1, 1)}
 
@@ -73,22 +72,27 @@ def fragment(loads: list[Load], remedy: str, cache_bytes: int = CACHE_BYTES, sec
     return Result(run_loads(loads, setup, [DiskModel(cache_bytes * 5 // 2)], seconds).timeline, cache_bytes)
 
 
-def main(plot_dir: Path) -> None:
-    figure = new_figure(12, 8)
-    columns = figure.subplots(4, len(LOADS), sharex=True, sharey="row").T
-    for (name, loads), (available, dirty, rate, latency) in zip(LOADS.items(), columns, strict=True):
-        available.set(title=name, ylim=(20, 100))
-        latency.set(xlabel="Seconds", yscale="log")
-        rate.set(yscale="log")
-        for remedy, style in zip(REMEDIES, ("-", "--", ":"), strict=True):
-            result = fragment(loads, remedy)
-            print(f"{name}, {remedy}: {result}")
-            timeline, seconds = result.timeline, result.timeline.pool["seconds"]
-            draw(available, seconds, 100 - timeline.pool["in_use"], remedy, style)
-            draw(dirty, seconds, 100 * timeline.devices[0]["dirty"] / CACHE_BYTES, "", style)
-            draw(rate, seconds, timeline.devices[0]["rate"] / 512, "", style)
-            draw(latency, seconds, timeline.streams[0].series["mean"] * 1000, "", style)
-    labels = ("Available (%)", "Dirty data (%)", "Rate (sectors/s)", "Mean latency (ms)")
-    for axes, label in zip(columns[0], labels, strict=True):
-        axes.set(ylabel=label)
+def hot_spot(plot_dir: Path) -> None:
+    figure = new_figure(9, 8)
+    available, dirty, rate, latency = figure.subplots(4, sharex=True)
+    for remedy in REMEDIES:
+        result = fragment(FRAGMENTING, remedy)
+        print(f"hot spot, {remedy}: {result}")
+        timeline, seconds = result.timeline, result.timeline.pool["seconds"]
+        draw(available, seconds, 100 - timeline.pool["in_use"], remedy)
+        draw(dirty, seconds, 100 * timeline.devices[0]["dirty"] / CACHE_BYTES, "")
+        draw(rate, seconds, timeline.devices[0]["rate"] / 512, "")
+        draw(latency, seconds, timeline.streams[0].series["mean"] * 1000, "")
+    available.set(ylabel="Available (%)", ylim=(20, 100))
+    dirty.set(ylabel="Dirty data (%)")
+    rate.set(ylabel="Rate (sectors/s)")
+    latency.set(ylabel="Mean latency (ms)", xlabel="Seconds", yscale="log")
+    figure.suptitle("Scattered writes beside a hot spot, with the throttle off")
     save_figure(figure, str(plot_dir / "fragmentation.png"))
+
+
+def main(plot_dir: Path) -> None:
+    hot_spot(plot_dir)
+    for name, loads in LOADS.items():
+        for remedy in ("neither", "term"):
+            print(f"{name}, {remedy}: {fragment(loads, remedy)}")

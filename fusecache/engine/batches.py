@@ -46,7 +46,7 @@ class Sweep:
 
     def take(self, most_runs: int, most_blocks: int = MOST_PARCEL_BLOCKS) -> list[Run]:
         """A run is cut only if it is too long for a parcel of its own."""
-        left, parcel = self.left, []
+        left, parcel = self.left, list[Run]()
         first, count = left[-1]
         if count > most_blocks:
             left[-1] = first + most_blocks, count - most_blocks

@@ -33,7 +33,7 @@ class FairShare(Generic[Ticket]):
         """The writes that may go by now. Call it before the rate changes, and around a `join`."""
         budget = self._credit + (now - self._then) * self.bytes_per_second
         self._then, self._credit = now, 0.0
-        released = []
+        released: list[Ticket] = []
         while self._waiting:
             goal = self._waiting[0][0]
             cost = (goal - self._earned) * len(self._waiting)
