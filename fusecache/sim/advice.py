@@ -103,7 +103,7 @@ class Advice:
 
 def _round_up(size_bytes: int) -> int:
     """To two digits of its unit, so that what is printed is the size itself."""
-    unit = 1024 ** ((size_bytes.bit_length() - 1) // 10)
+    unit = 1 << (size_bytes.bit_length() - 1) // 10 * 10
     step = unit * 10 if size_bytes > 100 * unit else unit if size_bytes > 10 * unit else unit // 2
     rounded = math.ceil(size_bytes / step) * step
     return rounded if rounded < 1000 * unit else 1024 * unit
