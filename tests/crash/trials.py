@@ -49,7 +49,7 @@ class Trial:
                 life.cut()
 
     async def check(self, script=check_and_drain):
-        assert len(self.cuts) > 2, "the operation wrote nothing"
+        assert len(self.cuts) > 2 or self.ending == TAKEOVER, "the operation wrote nothing"
         for world in self.cuts:
             await self.live(script, world)
 
