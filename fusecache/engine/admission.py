@@ -77,8 +77,8 @@ def _refuse_others_dirty_data(pool: "Pool", claim: Claim | None, location: str, 
         caches = " ".join(map(shell_word, claim.caches))
         raise RefusedError(
             f"{location} is out of date: the cache {caches} may hold dirty data for it. Mount it with that "
-            f"cache, or run `fusecache recover {caches}`; if the cache is gone, accept the loss with "
-            "--without cache0 --discard-dirty-data",
+            f"cache, or run `fusecache recover {caches}`; if the cache is gone, accept the loss by "
+            "mounting with --without cache0 --discard-dirty-data",
             errno.EBUSY,
         )
 

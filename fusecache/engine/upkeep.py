@@ -19,6 +19,7 @@ CHORES_EVERY_SECONDS = 2
 QUIET_SECONDS = 2
 SAMPLE_EVERY_SECONDS = 30
 FEW_SAMPLES = 6
+WITHDRAW_BUSY_SECONDS = 10
 PINNING_EVERY_SECONDS = 30
 REMOTE_MEASURE_SECONDS = 30  # asking an NBD server for its size takes a new connection
 ERRORS_BEFORE_REOPENING = 3
@@ -84,7 +85,9 @@ class Upkeep:
         )
 
     def _should_withdraw(self) -> bool:
-        return self._image.stake.claim.dirty and self._clean_seconds >= QUIET_SECONDS
+        """The next write then has to wait for the host's disk, so an image in use is given longer."""
+        wait = QUIET_SECONDS if self.idle_seconds >= QUIET_SECONDS else WITHDRAW_BUSY_SECONDS
+        return self._image.stake.claim.dirty and self._clean_seconds >= wait
 
     async def _do_chores(self) -> None:
         image = self._image

@@ -216,7 +216,7 @@ async def test_a_cache_that_was_drained_under_a_steady_reader_can_be_done_withou
     rig = Rig()
     async with rig.until_crash("writeback", writeback_percent=0) as image:
         await image.write(0, DATA)
-        for _ in range(20):
+        for _ in range(40):
             await image.read(0, 4096)
             await trio.sleep(0.5)
     async with rig.image(plan=Plan([], [("data", "disk")])) as image:
