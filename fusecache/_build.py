@@ -10,7 +10,7 @@ from setuptools.command.build_ext import build_ext
 DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
 
 
-class BuildEveryPyx(build_ext):  # type: ignore[misc]
+class BuildEveryPyx(build_ext):
     def finalize_options(self) -> None:
         sources = sorted(Path("fusecache").rglob("*.pyx"))
         self.distribution.ext_modules = [
