@@ -25,6 +25,7 @@ SETTLE_SECONDS = 1.0
 READERS_LINGER_SECONDS = 5.0  # after a miss, the next is expected for so long
 QUEUE_SECONDS = 0.01  # what the first miss after a quiet time may find ahead of it
 HURRIED_QUEUE_SECONDS = 0.05
+MOST_QUEUED_PART = 0.025  # of a crowded pool
 MOST_YIELD_SECONDS = 0.05
 PARCELS = 4  # a deep queue is filled in so many, since a task for each run would cost more than its write
 BLOCKS_PER_PLACE = 64  # a long run takes several places in the queue, which bounds the memory under way
@@ -140,7 +141,15 @@ class Courier:
         if now - self._read_at < READERS_LINGER_SECONDS:
             # With no more writes than reads in its queue, a disk takes at most twice as long over a miss.
             return max(1, device.reads_under_way, self._depth.limit(0) + hurried)
-        return max(2, self._depth.limit(HURRIED_QUEUE_SECONDS if hurried else QUEUE_SECONDS))
+        return max(2, self._depth.limit(self._queue_seconds() if hurried else QUEUE_SECONDS))
+
+    def _queue_seconds(self) -> float:
+        """A flush waits behind the queue, and a small pool must not fill meanwhile."""
+        index = self._image.volume.index
+        if index is None or not self._image.throttle.crowded:
+            return HURRIED_QUEUE_SECONDS
+        most_bytes = index.pool_buckets * index.bucket_blocks * BLOCK_BYTES * MOST_QUEUED_PART
+        return min(HURRIED_QUEUE_SECONDS, most_bytes / max(self.relief.bytes_per_second, 1))
 
     async def _write(self, trip: Trip, parcel: list[Run], blocks: int, places: int, under_way: int) -> None:
         began, batch = trio.current_time(), trip.batch
