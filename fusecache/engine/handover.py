@@ -17,6 +17,7 @@ _LAYOUT = np.dtype(
         ("cache_failed", "u8", MAX_CACHES),
         ("images", _IMAGE, MAX_BACKINGS),
         # A mount without a cache keeps its catalogue here, in two places that are written in turn.
+        ("uncached", "u8"),
         ("current", "u8"),
         ("lengths", "u8", 2),
         ("catalogues", "u1", (2, CATALOGUE_BYTES)),
@@ -60,6 +61,15 @@ class Handover:
         self._shared["catalogues"][spare, : len(update)] = np.frombuffer(update, np.uint8)
         self._shared["lengths"][spare] = len(update)
         self._shared["current"] = spare
+        self.set_uncached(True)
+
+    @property
+    def uncached(self) -> bool:
+        """Whether only this catalogue lists the images, whatever cache device may be coming or going."""
+        return self.takeover and bool(self._shared["uncached"])
+
+    def set_uncached(self, uncached: bool) -> None:
+        self._shared["uncached"] = uncached
 
     def catalogue(self) -> bytes:
         current = int(self._shared["current"])

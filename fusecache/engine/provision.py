@@ -106,6 +106,8 @@ async def _adopt(pool: "Pool", store: Store) -> None:
     for key, value in settings.items():
         with contextlib.suppress(FusecacheError):
             pool.assign(key, value)
+    await pool.save()
+    pool.handover.set_uncached(False)
     pool.run_store()
     for device in returning:
         await _welcome_back(pool, device)

@@ -128,9 +128,10 @@ class _Start:
 
     async def _load(self) -> Assembly:
         pool, plan = self.pool, self.plan
-        assembly = await assemble(
-            self._open_cache, plan.caches, plan.without, pool.handover.tail(), plan.superblock
-        )
+        caches, tail = plan.caches, pool.handover.tail()
+        if pool.handover.uncached:
+            caches, tail.committed = [], tail.head
+        assembly = await assemble(self._open_cache, caches, plan.without, tail, plan.superblock)
         store = assembly.store
         pool.take_store(store)
         if store is not None:

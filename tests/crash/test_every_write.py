@@ -20,6 +20,11 @@ def test_a_power_cut_after_each_write_does_no_harm(operation, shape):
     Trial(1, SHAPES[shape]).run(TRIALS[operation])
 
 
+@pytest.mark.parametrize("operation", ["add the first cache device", "remove a cache device"])
+def test_a_takeover_keeps_the_images_while_the_only_cache_comes_or_goes(operation):
+    Trial(1, ONE, TAKEOVER).run(TRIALS[operation])
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("ending", [POWER_CUT, KILL, TAKEOVER])
 @pytest.mark.parametrize("shape", [ONE, LARGE], ids=["one cache", "three large caches"])
