@@ -6,6 +6,8 @@ import trio
 
 from fusecache.engine.start import Plan
 from fusecache.errors import FusecacheError
+from fusecache.store.recovery import DamagedLogError
+from fusecache.store.superblock import read_label
 from tests.crash import workload
 from tests.crash.reference import SECTOR, BrokenPromise
 from tests.crash.world import BLOCK, Disk
@@ -183,6 +185,11 @@ async def a_lost_cache_is_noticed(life):
         try:
             async with life.serving(plan) as pool:
                 return await _all_but_the_lost_is_there(life, pool, names, discard)
+        except DamagedLogError:
+            # The other copy of the log may be on a device that had failed before: two faults, not one.
+            pools = [(await read_label(world.disks[name])).superblock for name in others]
+            if not any(member.state == "failed" for pool in pools if pool for member in pool.members):
+                raise
         except FusecacheError as error:
             if discard or "--discard-dirty-data" not in str(error):
                 raise
