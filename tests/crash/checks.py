@@ -179,7 +179,10 @@ async def a_lost_cache_is_noticed(life):
     del life.host.devices[lost]
     others = [name for name in world.members if name != lost]
     names = [name for name in world.references if world.facts.get(("registered", name)) == {True}]
-    for discard in (False, True) if others else (False,):
+    survivors = [each for name in others if (each := (await read_label(world.disks[name])).superblock)]
+    # Survivors that had failed earlier cannot list what they missed, so for them only the refusal is checked.
+    losses = max((claim.losses for claim in world.claims.values()), default=0)
+    for discard in (False, True) if any(each.losses >= losses for each in survivors) else (False,):
         plan = Plan(others, [(name, name) for name in names], discard_dirty=discard)
         plan.without = [world.members[lost]]
         try:
@@ -187,8 +190,7 @@ async def a_lost_cache_is_noticed(life):
                 return await _all_but_the_lost_is_there(life, pool, names, discard)
         except DamagedLogError:
             # The other copy of the log may be on a device that had failed before: two faults, not one.
-            pools = [(await read_label(world.disks[name])).superblock for name in others]
-            if not any(member.state == "failed" for pool in pools if pool for member in pool.members):
+            if not any(member.state == "failed" for each in survivors for member in each.members):
                 raise
         except FusecacheError as error:
             if discard or "--discard-dirty-data" not in str(error):
