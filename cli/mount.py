@@ -9,7 +9,7 @@ from fusecache.errors import FusecacheError
 from fusecache.text import printable, printable_lines, redacted
 from fusecache.values import parse_assignments
 from fusecache_cli.live import mnt_argument
-from fusecache_cli.params import BACKING, LOCATION, MODE, SETTING, NamedDevice
+from fusecache_cli.params import BACKING, LOCATION, MODE, SETTING, NamedDevice, ways_out
 
 
 @click.command("mount")
@@ -24,16 +24,7 @@ from fusecache_cli.params import BACKING, LOCATION, MODE, SETTING, NamedDevice
 @click.option("--log", "log_path", type=click.Path(dir_okay=False), help="Log to this file instead.")
 @click.option("--allow-other", is_flag=True, help="Let root use the images, and everybody read statistics.")
 @click.option("--no-fast-path", is_flag=True, help="Serve images through pyfuse3: slower, and no discard.")
-@click.option("--without", multiple=True, metavar="cacheN", help="Go on without this lost cache device.")
-@click.option(
-    "--trust-backing", "trust", multiple=True, metavar="NAME", help="Accept a device that looks changed."
-)
-@click.option(
-    "--discard-dirty-data",
-    "discard_dirty",
-    is_flag=True,
-    help="Give up dirty data that cannot be read or written home, and list it.",
-)
+@ways_out
 def command(
     mnt: str,
     caches: tuple[str, ...],

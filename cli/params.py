@@ -79,3 +79,28 @@ MODE = Parsed("mode", values.parse_mode, words=MODES)
 LOCATION = Parsed("device", parse_location, files=True)
 BACKING = Parsed("[name=]device", parse_backing, files=True)
 SETTING = Parsed("file=value", parse_setting, words=sorted({*DEVICE_TUNABLES, *POOL_TUNABLES}))
+
+
+def ways_out(command: Callable[..., None]) -> Callable[..., None]:
+    """The options of the commands that start a pool, each named by the refusal that calls for it."""
+    options = (
+        click.option(
+            "--without", multiple=True, metavar="cacheN", help="Go on without this lost cache device."
+        ),
+        click.option(
+            "--trust-backing",
+            "trust",
+            multiple=True,
+            metavar="NAME",
+            help="Accept a device that looks changed.",
+        ),
+        click.option(
+            "--discard-dirty-data",
+            "discard_dirty",
+            is_flag=True,
+            help="Give up dirty data that cannot be read or written home, and list it.",
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command

@@ -8,7 +8,7 @@ from fusecache.errors import FusecacheError
 from fusecache.text import printable, shell_word
 from fusecache.units import format_size
 from fusecache_cli.offline import caches_argument, list_ranges, run_offline
-from fusecache_cli.params import BACKING, NamedDevice
+from fusecache_cli.params import BACKING, NamedDevice, ways_out
 from fusecache_cli.progress import progress
 
 
@@ -17,16 +17,7 @@ from fusecache_cli.progress import progress
 @click.option(
     "--backing", "backings", type=BACKING, multiple=True, help="Where a backing device is now. Repeats."
 )
-@click.option("--without", multiple=True, metavar="cacheN", help="Go on without this lost cache device.")
-@click.option(
-    "--trust-backing", "trust", multiple=True, metavar="NAME", help="Accept a device that looks changed."
-)
-@click.option(
-    "--discard-dirty-data",
-    "discard_dirty",
-    is_flag=True,
-    help="Give up dirty data that cannot be read or written home, and list it.",
-)
+@ways_out
 def command(
     caches: tuple[str, ...],
     backings: tuple[NamedDevice, ...],
