@@ -92,8 +92,10 @@ async def attach(image: "Image") -> None:
             # Writes made while detached have no intents, so nothing is filled until they are flushed.
             image.backing.bar_fills()
             image.volume.index = store.index
+            # No dirty data before the log has the evidence that says which device it belongs to.
+            await image.upkeep.flush_and_sample()
+            await image.pool.save_if_possible()
         image.pool.share_out()
-        await image.upkeep.flush_and_sample()
         logger.info("%s: attached to the cache", image.name)
 
 

@@ -164,8 +164,8 @@ async def _add_new(pool: "Pool", name: str, location: str, settings: Mapping[str
         raise
     pool.share_out()
     pool.run_image(image)
-    pool.announce(image)
     await admission.settle_in(image)
+    pool.announce(image)
     logger.info("%s: added %s", name, image.location)
     return image
 

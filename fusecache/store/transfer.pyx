@@ -191,7 +191,8 @@ cdef class Append(Transfer):
         self.index.tail.reserved -= 2 * self.count
         if not self.cancelled:
             for at in range(self.count):
-                if self.blocks[at].word:
+                # A clean write's word is 0 too, if it covers no whole sector of the first device's first block.
+                if self.blocks[at].word or self.purpose == CLEAN_WRITE:
                     self.land(&self.blocks[at])
 
     cdef void land(self, Block* block) noexcept:

@@ -112,3 +112,12 @@ async def test_a_long_stream_bypasses_the_cache(autojump_clock):
         counts = image.volume.counts()
         assert (counts["miss_bytes"], counts["bypass_bytes"]) == (MIB - 128 * KIB, 3 * MIB + 128 * KIB)
         assert image.holdings()["blocks"] * 4096 == MIB - 128 * KIB
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("block", [0, 1])
+async def test_a_write_within_one_sector_replaces_the_cached_block(mode, block, autojump_clock):
+    async with Rig().image(mode) as image:
+        await image.read(block * 4096, 4096)
+        await image.write(block * 4096 + 446, b"x" * 64)
+        assert await image.read(block * 4096, 512) == bytes(446) + b"x" * 64 + bytes(2)
