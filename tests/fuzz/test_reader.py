@@ -1,5 +1,6 @@
 """Seeded damage of every kind ends in a repair or a clear refusal, within a cap on time and memory."""
 
+import logging
 import random
 import tracemalloc
 from collections import Counter
@@ -12,6 +13,14 @@ from tests.fuzz.target import examine
 
 MOST_MEMORY_BYTES = 256 << 20
 ROT, FORGERY = (0, 1), (2, 3, 15)
+
+
+@pytest.fixture(autouse=True)
+def no_log():
+    """Forged paths are not Unicode, which pytest's workers cannot report."""
+    logging.disable()
+    yield
+    logging.disable(logging.NOTSET)
 
 
 def outcomes(choices, count, blows, seed):
