@@ -178,6 +178,8 @@ class Store:
         cache.failure, cache.device.read_only = reason, True
         self.tail.stopped |= not self.log.working
         unflushed = self.index.bucket_dirtied_at[cache.buckets] > self.tail.committed
+        # Before its first flush, nobody knows what an earlier server left unflushed on it.
+        unflushed |= cache.flushed_writes < 0 and cache.member.state == "live"
         if self.index.bucket_dirty[cache.buckets][unflushed].any():
             # A commit would trade those blocks' flushed copies for ones that may not exist.
             for other in self.caches.values():

@@ -5,6 +5,7 @@ import errno
 import pytest
 import trio
 
+from fusecache.devices.core import Op
 from fusecache.engine.offline import check_pool, inspect_pool, recover_pool, survey
 from fusecache.engine.start import Plan
 from fusecache.errors import FusecacheError
@@ -234,3 +235,16 @@ async def test_pinned_blocks_that_a_crash_dropped_are_loaded_again(autojump_cloc
         assert image.holdings()["pinned_blocks"] < 512
         await trio.sleep(3)
         assert image.holdings()["pinned_blocks"] == 512
+
+
+async def test_a_flush_that_fails_in_a_takeover_costs_no_flushed_write(autojump_clock):
+    rig = Rig((8 * MIB, 8 * MIB))
+    async with rig.until_crash("writeback", power_cut=False, writeback_running=0) as image:
+        await image.write(0, DATA)
+        await image.flush()
+        await image.write(0, DATA[::-1])
+    rig.caches[1].fail(Op.FLUSH, times=1)
+    async with rig.until_crash() as image:
+        assert image.pool.store.failed
+    async with rig.image() as image:
+        assert await image.read(0, len(DATA)) == DATA
