@@ -43,9 +43,13 @@ class ControlFiles:
 
     def path_of(self, inode: int) -> TreePath:
         # Only after a takeover does the kernel know inodes that we have not handed out.
+        started_over = False
         while inode not in self._paths:
             if not self._unsearched:
-                raise OSError(errno.ENOENT, "no such control file")
+                if started_over:
+                    raise OSError(errno.ENOENT, "no such control file")
+                # A directory that was gone during the search may be back, with names that the kernel kept.
+                self._unsearched, started_over = [()], True
             self._search(self._unsearched.pop())
         return self._paths[inode]
 

@@ -240,3 +240,13 @@ def test_a_large_cache_full_of_dirty_data_can_give_way_to_a_small_one(scratch):
     assert len(cache_names(mount)) == 2 and holds(mount.image(), data)
     mount.umount()
     assert holds(scratch.path / "data.img", data)
+
+
+def test_control_files_that_come_back_after_a_takeover_can_be_read(scratch):
+    scratch.skip_check()
+    mount = scratch.mount("--backing", f"data={scratch.backing()}")
+    mount.status()
+    mount.run("register", "--cache", scratch.cache())
+    mount.kill_server()
+    mount.run("unregister", "cache0")
+    assert mount.status()["caches"] == []
