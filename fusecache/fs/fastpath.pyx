@@ -19,9 +19,11 @@ cdef extern from "<poll.h>" nogil:
 
 cdef enum:
     BATCH = 16                 # requests taken for one submission to the ring
-    SLICE_NS = 1_000_000       # trio's timers are late by this at most
-    SHARED_SLICE_NS = 100_000  # the same for tasks that can run, and for descriptors that are ready
-    SPIN_NS = 50_000           # about what it costs to sleep and be woken
+    SLICE_NS = 10_000_000      # a slice ends sooner if a timer of trio's is due
+    SHARED_SLICE_NS = 100_000  # tasks that can run, and descriptors that are ready, wait this long at most
+    DEVICE_SPIN_NS = 50_000    # about what it costs to sleep and be woken
+    REQUEST_SPIN_NS = 100_000  # or as long as the last step took: a large request is slow to make, too
+    LONGEST_SPIN_NS = 400_000
     LINGER_NS = 1_000_000      # so long after the last request, waiting is left to trio
     MAX_SKIPPED_SPINS = 64
 
@@ -51,7 +53,7 @@ cdef class FastPath:
     cdef Runnable runnable
     cdef Ring ring
     cdef pollfd[3] watched
-    cdef int64_t worked_at
+    cdef int64_t worked_at, step_ns
     cdef Spinning[2] spinning  # for the next request, and for a device: their delays have nothing in common
 
     def __init__(self, Requests requests not None, Runnable runnable not None):
@@ -66,15 +68,16 @@ cdef class FastPath:
             await trio.lowlevel.wait_readable(self.requests.fuse_fd)
             self.worked_at = now_ns()
             while now_ns() - self.worked_at < LINGER_NS and not self.requests.is_disconnected:
-                self.run_slice()
+                due = trio.lowlevel.current_statistics().seconds_to_next_deadline * 1e9
+                self.run_slice(int(min(max(due, SHARED_SLICE_NS), SLICE_NS)))
                 await trio.lowlevel.checkpoint()
 
-    cdef run_slice(self):
+    cdef run_slice(self, int64_t length_ns):
         cdef int64_t now = now_ns()
-        cdef int64_t end = now + SLICE_NS, next_look = now + SHARED_SLICE_NS
+        cdef int64_t end = now + length_ns, next_look = now + SHARED_SLICE_NS
         while now < end and not self.requests.is_disconnected:
             if self.step() or (not self.runnable.count and self.spin()):
-                now = self.worked_at = now_ns()
+                now = self.worked_at
                 if now > next_look:
                     if self.runnable.count or self.trio_has_events(0):
                         return
@@ -87,6 +90,7 @@ cdef class FastPath:
     cdef bint step(self) except -1:
         """Serves what is ready, and returns whether anything was."""
         cdef int taken = 0
+        cdef int64_t began = now_ns()
         if self.ring is not None:
             self.ring.cork()
         try:
@@ -95,11 +99,16 @@ cdef class FastPath:
         finally:
             if self.ring is not None:
                 self.ring.uncork()
-        return (self.ring is not None and self.ring.reap()) or taken
+        if not ((self.ring is not None and self.ring.reap()) or taken):
+            return False
+        self.worked_at = now_ns()
+        self.step_ns = self.worked_at - began
+        return True
 
     cdef bint spin(self) except -1:
         cdef Spinning* spinning = &self.spinning[self.requests.unanswered > 0]
-        cdef int64_t end = self.worked_at + SPIN_NS
+        cdef int64_t patience = min(max(self.step_ns, <int64_t>REQUEST_SPIN_NS), <int64_t>LONGEST_SPIN_NS)
+        cdef int64_t end = self.worked_at + (DEVICE_SPIN_NS if self.requests.unanswered else patience)
         if now_ns() >= end:
             return False
         if spinning.skips_left:
@@ -117,8 +126,9 @@ cdef class FastPath:
         """Sleeps until anything happens. trio watches the ring too, but we can reap that ourselves."""
         cdef timespec timeout = timespec(0, wait_ns)
         cdef int ready
+        cdef int first = FUSE if wait_ns else RING  # asking /dev/fuse takes a lock that its clients need
         with nogil:
-            ready = ppoll(self.watched, 3, &timeout, NULL)
+            ready = ppoll(self.watched + first, 3 - first, &timeout, NULL)
         return ready > 0 and self.watched[TRIO].revents and not self.watched[RING].revents
 
 
