@@ -13,14 +13,27 @@ import os
 
 import trio
 
+cdef extern from *:
+    """
+    #ifdef __GLIBC__
+    #include <malloc.h>
+    #define trim_heap() malloc_trim(0)
+    #else
+    #define trim_heap()
+    #endif
+    """
+    void trim_heap()
+
 cdef enum:
     PAGE = 4096
+    TRIM_BYTES = 256 << 10
     SIZE_CLASSES = 10          # 4 KiB to 2 MiB
     SPARES_PER_CLASS = 128
     SPARE_BYTES_PER_CLASS = 8 << 20
 
 cdef void* spares[SIZE_CLASSES][SPARES_PER_CLASS]
 cdef int spare_count[SIZE_CLASSES]
+cdef bint class_used[SIZE_CLASSES]
 cdef uint64_t wakeup_count = 0
 
 
@@ -70,6 +83,8 @@ cdef int allocate(Buffer buffer, size_t size) except -1:
     cdef void* memory = NULL
     while kind < SIZE_CLASSES and (<size_t>PAGE << kind) < size:
         kind += 1
+    if kind < SIZE_CLASSES:
+        class_used[kind] = True
     if kind < SIZE_CLASSES and spare_count[kind]:
         spare_count[kind] -= 1
         memory = spares[kind][spare_count[kind]]
@@ -77,6 +92,20 @@ cdef int allocate(Buffer buffer, size_t size) except -1:
         raise MemoryError
     buffer.data, buffer.size, buffer.size_class = <char*>memory, size, kind
     return 0
+
+
+def trim_buffers():
+    """Gives back the spare buffers of each size that nobody has asked for since the last call."""
+    cdef int kind
+    cdef size_t freed_bytes = 0
+    for kind in range(SIZE_CLASSES):
+        while spare_count[kind] and not class_used[kind]:
+            spare_count[kind] -= 1
+            free(spares[kind][spare_count[kind]])
+            freed_bytes += <size_t>PAGE << kind
+        class_used[kind] = False
+    if freed_bytes >= TRIM_BYTES:
+        trim_heap()
 
 
 cdef Buffer new_buffer(size_t size):

@@ -21,7 +21,7 @@ HANDSHAKE_SECONDS = 10.0
 OUTAGE_GRACE_SECONDS = 5.0  # for this long after a break transfers wait; from then on they fail at once
 FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.05, 2.0
 LONGEST_ZERO = 1 << 30  # a command's length has 32 bits
-REPLIES_PER_TURN = 32
+REPLIES_PER_TURN = 2  # with more, requests come to travel in convoys, and each waits for all the others
 
 log = logging.getLogger("fusecache")
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import trio
 
-from fusecache.devices.core import Device
+from fusecache.devices.core import Device, trim_buffers
 from fusecache.devices.guard import Guard
 from fusecache.devices.uri import shown
 from fusecache.engine import provision, registration
@@ -285,6 +285,7 @@ class Pool:
         turn = 0
         while True:
             await trio.sleep(1)
+            trim_buffers()
             for guard, timeout_seconds in list(self._guards.items()):
                 guard.tick(timeout_seconds)
             if self.store:

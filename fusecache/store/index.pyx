@@ -1,8 +1,8 @@
 """Which block each slot holds, and the hash table that finds a block's slot.
 
-A slot costs 21 bytes: its word (8), its checksum (4), the policy's heat (1), and a link and a chain head of
-the hash table (4 each; they hold slot + 1). Every change is also added to the tail, whose room the caller
-has checked.
+A slot costs 20 bytes: its word (8), its checksum (4), the policy's heat (1), its link in the hash table (4)
+and three quarters of a chain head (3); links and heads hold slot + 1. Every change is also added to the tail,
+whose room the caller has checked.
 """
 
 import numpy as np
@@ -56,13 +56,13 @@ cdef class Index(Buckets):
         self.bucket_owner = grown(self.bucket_owner, count, np.uint8)
         self.bucket_shared = grown(self.bucket_shared, count, np.uint8)
         self.bucket_dirtied_at = grown(self.bucket_dirtied_at, count, np.uint64)
-        self.link_array, self.head_array = np.zeros(slots, np.uint32), np.zeros(slots + 16, np.uint32)
+        self.link_array, self.head_array = np.zeros(slots, np.uint32), np.zeros(slots * 3 // 4 + 17, np.uint32)
         self.words, self.heat = <uint64_t*>address(self.slot_words), <uint8_t*>address(self.slot_heat)
         self.checksums = <uint32_t*>address(self.slot_checksums)
         self.owner, self.shared = <uint8_t*>address(self.bucket_owner), <uint8_t*>address(self.bucket_shared)
         self.dirtied_at = <uint64_t*>address(self.bucket_dirtied_at)
         self.links, self.heads = <uint32_t*>address(self.link_array), <uint32_t*>address(self.head_array)
-        self.head_count = slots
+        self.head_count = slots * 3 // 4 + 1
         for slot in range(old_slots):
             if self.words[slot]:
                 self.link(slot, self.words[slot])
