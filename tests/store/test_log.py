@@ -13,6 +13,7 @@ from fusecache.store.checksum import checksum
 from tests.rig import KIB, MIB, Rig, fails, noise, refused
 
 DATA = noise(MIB)
+TAIL_RECORDS = 65536
 
 
 async def crashed_with_dirty_data():
@@ -115,3 +116,19 @@ async def test_concurrent_fsyncs_share_a_flush(autojump_clock):
                 nursery.start_soon(write_and_sync, block)
         assert rig.caches[0].flushes - before[0] <= 2
         assert rig.disk.flushes == before[1]
+
+
+async def test_a_takeover_after_the_tail_has_filled_and_wrapped_loses_nothing(autojump_clock):
+    rig = Rig((64 * MIB,), size=4 * MIB, cache_timing=Latency(0.0001))
+    async with rig.until_crash(
+        "writeback", power_cut=False, writeback_running=0, sequential_cutoff=0
+    ) as image:
+        tail, rounds = image.pool.store.tail, 0
+        while tail.head <= TAIL_RECORDS:
+            rounds += 1
+            async with trio.open_nursery() as nursery:
+                for part in range(4):
+                    nursery.start_soon(image.write, part * MIB, bytes([rounds + part]) * MIB)
+        assert tail.committed < tail.head
+    async with rig.image() as image:
+        assert await image.read(0, 4 * MIB) == b"".join(bytes([rounds + part]) * MIB for part in range(4))
