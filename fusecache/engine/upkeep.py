@@ -150,4 +150,6 @@ class Upkeep:
                 await image.intents.clear(linger_seconds=0)
                 if await image.working_store():
                     await image.evidence.renew()
-                    image.amend(modified_ns=await inner.modified_ns())
+                    # A write that timed out may yet land, and would then look like somebody else's.
+                    if not image.backing.device.overdue:
+                        image.amend(modified_ns=await inner.modified_ns())

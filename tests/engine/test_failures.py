@@ -221,3 +221,15 @@ async def test_a_cache_that_was_drained_under_a_steady_reader_can_be_done_withou
             await trio.sleep(0.5)
     async with rig.image(plan=Plan([], [("data", "disk")])) as image:
         assert await image.read(0, len(DATA)) == DATA
+
+
+async def test_our_own_write_that_lands_after_a_stop_is_no_sign_of_change(autojump_clock):
+    rig = Rig()
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(MIB + 4096, DATA)
+        rig.disk.hang()
+        with pytest.raises(FusecacheError, match="timed out"):
+            await image.drain()
+    rig.disk.release()
+    async with rig.image() as image:
+        assert await image.read(MIB + 4096, len(DATA)) == DATA
