@@ -1,9 +1,9 @@
 """Changes to an image in use: leaving the cache, joining it, and growing."""
 
+import contextlib
 import errno
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING
 
 from fusecache.engine.homing import Homing
@@ -23,7 +23,7 @@ logger = logging.getLogger("fusecache")
 RESCUE_EVERY_SECONDS = 10
 
 
-@asynccontextmanager
+@contextlib.asynccontextmanager
 async def holding(lock: RangeLock, first: int = 0, end: int = WORD_BLOCK) -> AsyncIterator[None]:
     await lock.acquire(first, end)
     try:
@@ -120,6 +120,8 @@ async def leave_failed_cache(image: "Image") -> None:
 
 
 async def grow(image: "Image") -> bool:
+    with contextlib.suppress(OSError):
+        await image.backing.ready()  # after a takeover, the device is opened in the background
     inner, old = image.backing.device.inner, image.size_bytes
     if inner is None:
         raise FusecacheError(f"{image.location} is not available: {image.backing.absence}", errno.ENODEV)

@@ -7,6 +7,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
+from fusecache.devices.timing import Latency
 from fusecache.engine.offline import check_pool
 from fusecache.engine.start import Plan
 from fusecache.errors import FusecacheError
@@ -233,3 +234,13 @@ async def test_our_own_write_that_lands_after_a_stop_is_no_sign_of_change(autoju
     rig.disk.release()
     async with rig.image() as image:
         assert await image.read(MIB + 4096, len(DATA)) == DATA
+
+
+async def test_growing_right_after_a_takeover_waits_for_the_device(autojump_clock):
+    rig = Rig(disk_timing=Latency(0.1))
+    async with rig.until_crash(power_cut=False):
+        pass
+    async with rig.image() as image:
+        rig.disk.resize(32 * MIB)
+        await image.grow()
+        assert image.size_bytes == 32 * MIB
