@@ -37,7 +37,13 @@ async def write_directly(image: "Image", request: Request, keep: bool) -> None:
 
 
 class CacheFailedError(OSError):
-    """The cache failed before the backing device was touched, so the write can go on without it."""
+    """The cache has failed, so the write has to be made without it."""
+
+
+def _require_working(store: Store) -> None:
+    """A failed cache records nothing: the next start would find the dirty blocks that were dropped since."""
+    if store.failed:
+        raise CacheFailedError(errno.EIO, "the cache has failed")
 
 
 async def _write(image: "Image", store: Store | None, request: Request, blocks: Patch, keep: bool) -> None:
@@ -62,6 +68,8 @@ async def _write(image: "Image", store: Store | None, request: Request, blocks: 
             image.backing.stale.append((request.offset, request.length))
             await image.drop_clean(request.offset, request.length)
             raise
+        if replaces_dirty:
+            _require_working(store)
     finally:
         volume.backing_writers.release(first, end)
 
@@ -79,8 +87,7 @@ async def _prepare(
     image: "Image", store: Store, first: int, end: int, version: int = 0, position: int = 0
 ) -> None:
     await image.before_backing_write(store, [(first, end)], version=version, position=position)
-    if store.failed:
-        raise CacheFailedError(errno.EIO, "the cache has failed")
+    _require_working(store)
 
 
 async def _bring_edge_home(image: "Image", store: Store, block: int, covered: int) -> None:
@@ -178,5 +185,6 @@ async def _zero(image: "Image", store: Store | None, start: int, end: int) -> No
             raise
         if spared:
             await store.visit(volume.device, first, end_block, store.index.drop_slots)
+            _require_working(store)
     finally:
         volume.backing_writers.release(first, end_block)
