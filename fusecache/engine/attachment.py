@@ -87,7 +87,8 @@ async def attach(image: "Image") -> None:
         if image.store is not None:
             return
         async with holding(image.volume.writers):
-            image.amend(attached=True)
+            # A cache that failed under the image has left its samples behind.
+            image.amend(attached=True, samples={}, modified_ns=None)
             await image.pool.save_if_possible()
             # Writes made while detached have no intents, so nothing is filled until they are flushed.
             image.backing.bar_fills()
