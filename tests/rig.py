@@ -90,3 +90,8 @@ async def refused(rig, plan, *words):
             pass
     assert [word for word in words if word not in str(refusal.value)] == [], str(refusal.value)
     assert [device.writes for device in rig.host.devices.values()] == before
+
+
+async def leave_dirty(rig, data, offset=MIB):
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(offset, data)

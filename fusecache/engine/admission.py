@@ -72,15 +72,30 @@ async def examine_new(pool: "Pool", device: Device, leave: Leave) -> Finding:
     return Finding(claim or Claim(0))
 
 
+def _is_left_behind(pool: "Pool", claim: Claim) -> bool:
+    """Whether another pool has used the device since, or this one has gone on without these caches."""
+    return claim.pool != pool.token or (
+        pool.store is not None and claim.losses > pool.store.superblock.losses
+    )
+
+
 def _refuse_others_dirty_data(pool: "Pool", claim: Claim | None, location: str, leave: Leave) -> None:
-    if claim and claim.dirty and claim.pool != pool.token and not leave.discard_dirty:
-        caches = " ".join(map(shell_word, claim.caches))
+    if not claim or not claim.dirty or leave.discard_dirty or not _is_left_behind(pool, claim):
+        return
+    caches = " ".join(map(shell_word, claim.caches))
+    if claim.pool == pool.token:
         raise RefusedError(
-            f"{location} is out of date: the cache {caches} may hold dirty data for it. Mount it with that "
-            f"cache, or run `fusecache recover {caches}`; if the cache is gone, accept the loss by "
-            "mounting with --without cache0 --discard-dirty-data",
-            errno.EBUSY,
+            f"{location} is out of date: the pool went on after the cache devices that are here had failed, "
+            f"and its others may hold dirty data for it. Mount it with all of {caches}; if they are gone, "
+            "accept the loss by adding --discard-dirty-data",
+            errno.ESTALE,
         )
+    raise RefusedError(
+        f"{location} is out of date: the cache {caches} may hold dirty data for it. Mount it with that "
+        f"cache, or run `fusecache recover {caches}`; if the cache is gone, accept the loss by "
+        "mounting with --without cache0 --discard-dirty-data",
+        errno.EBUSY,
+    )
 
 
 async def examine(
@@ -91,9 +106,9 @@ async def examine(
     claim = await pool.host.read_claim(device.identity if device else image.identity)
     _refuse_others_dirty_data(pool, claim, device.location if device else image.location, leave)
     finding = Finding(claim or Claim(0))
-    if (store := image.store) is None:
+    if image.store is None:
         return finding
-    left_behind = claim is not None and (claim.pool != pool.token or claim.losses > store.superblock.losses)
+    left_behind = claim is not None and _is_left_behind(pool, claim)
     trust = "all" if left_behind else finding.claim.trust
     if trust != "all":
         record = replace(record, samples=finding.claim.samples, modified_ns=None)

@@ -244,6 +244,7 @@ class Image:
                 await store.log.commit()
             except OSError:
                 await attachment.leave_failed_cache(self)
+        await self.stake.note_losses()
         await self.backing.flush_for_fsync()
 
     # For the paths that write to the backing device
@@ -264,6 +265,7 @@ class Image:
         if store.catalogue.committed < version or store.tail.committed < position:
             with contextlib.suppress(OSError):
                 await store.log.commit()
+        await self.stake.note_losses()
         if store.failed:
             await self.stake.lower_trust(drained=False)
 

@@ -56,6 +56,11 @@ class Stake:
             dirty = self.admits_dirty or self._image.dirty_bytes > 0
             await self._write_if_possible(dirty=dirty, **changes)
 
+    async def note_losses(self) -> None:
+        """Must precede whatever a cache device that has just failed would not know of, if it came back."""
+        if self.claim.losses < self._losses():
+            await self.renew()
+
     async def admit_dirty(self) -> None:
         """Must precede dirty data."""
         if not self.admits_dirty:

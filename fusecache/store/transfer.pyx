@@ -30,11 +30,30 @@ cdef class Piece(Io):
     cdef uint32_t first
 
     cpdef complete(self, int error):
+        """A run that cannot be read is tried again block by block, so that one bad spot fails alone."""
         cdef uint32_t at
-        if error:
-            for at in range(self.first, self.first + self.length // BLOCK):
+        for at in range(self.first, self.first + (self.length // BLOCK if error else 0)):
+            if self.op == READ and self.length > BLOCK:
+                send_piece(self.transfer, READ, at, 1)
+            else:
                 self.transfer.blocks[at].error = error
         self.transfer.piece_ended()
+
+
+cdef int send_piece(Transfer transfer, Op op, uint32_t first, uint32_t count) except -1:
+    cdef uint32_t slot = transfer.blocks[first].slot
+    cdef int cache = transfer.index.cache_of[slot >> transfer.index.bucket_shift]
+    cdef Guard device = <Guard>transfer.index.devices[cache]
+    cdef Piece piece = Piece.__new__(Piece)
+    piece.op, piece.offset = op, transfer.index.slot_base[cache] + <uint64_t>slot * BLOCK
+    piece.length = <uint64_t>count * BLOCK
+    piece.buffer, piece.start = transfer.buffer, transfer.start + <size_t>first * BLOCK
+    piece.transfer, piece.first = transfer, first
+    transfer.pieces += 1
+    if op == WRITE:
+        device.data_bytes += piece.length
+    device.submit(piece)
+    return 0
 
 
 cdef class Transfer:
@@ -59,7 +78,6 @@ cdef class Transfer:
         cdef Index index = self.index
         cdef uint32_t first, slot, at = 0
         cdef int cache
-        cdef Piece piece
         self.pieces = 1
         while at < self.count:
             first, slot = at, self.blocks[at].slot
@@ -73,15 +91,7 @@ cdef class Transfer:
                 and index.cache_of[self.blocks[at].slot >> index.bucket_shift] == cache
             ):
                 at += 1
-            piece = Piece.__new__(Piece)
-            piece.op, piece.offset = op, index.slot_base[cache] + <uint64_t>slot * BLOCK
-            piece.length = <uint64_t>(at - first) * BLOCK
-            piece.buffer, piece.start = self.buffer, self.start + <size_t>first * BLOCK
-            piece.transfer, piece.first = self, first
-            self.pieces += 1
-            if op == WRITE:
-                (<Guard>index.devices[cache]).data_bytes += piece.length
-            (<Guard>index.devices[cache]).submit(piece)
+            send_piece(self, op, first, at - first)
         return self.piece_ended()
 
     cdef int piece_ended(self) except -1:

@@ -1,4 +1,4 @@
-"""Damaged blocks, and devices that fail, hang, vanish or change."""
+"""Damaged blocks, and backing devices that fail, hang, vanish or change."""
 
 import errno
 import os
@@ -11,18 +11,13 @@ from fusecache.devices.timing import Latency
 from fusecache.engine.offline import check_pool
 from fusecache.engine.start import Plan
 from fusecache.errors import FusecacheError
-from tests.rig import KIB, MIB, Rig, fails, noise, refused
+from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused
 
 DATA = noise(64 * KIB)
 
 
 def rot_block(cache, content):
     cache.rot(cache.peek().index(content[:64]))
-
-
-async def leave_dirty(rig, offset=MIB):
-    async with rig.image("writeback", writeback_running=0) as image:
-        await image.write(offset, DATA)
 
 
 async def test_a_bad_clean_block_is_fetched_again(autojump_clock):
@@ -37,7 +32,7 @@ async def test_a_bad_clean_block_is_fetched_again(autojump_clock):
 
 async def test_a_bad_dirty_block_fails_alone_until_it_is_overwritten(autojump_clock):
     rig = Rig()
-    await leave_dirty(rig)
+    await leave_dirty(rig, DATA)
     rot_block(rig.caches[0], DATA[8192:])
     checked = await check_pool(rig.host, ["c0"])
     assert list(checked.damaged_dirty["data"]) == [(MIB + 8192, 4096)]
@@ -55,10 +50,22 @@ async def test_a_bad_dirty_block_fails_alone_until_it_is_overwritten(autojump_cl
     assert rig.disk.peek(MIB, len(DATA)) == DATA
 
 
+async def test_an_unreadable_sector_of_the_cache_costs_one_block(autojump_clock):
+    rig = Rig()
+    await leave_dirty(rig, DATA)
+    async with rig.image() as image:
+        place = rig.caches[0].peek().index(DATA[8192:8256])
+        rig.caches[0].fail(Op.READ, start=place, end=place + 512)
+        await fails(image.read(MIB, len(DATA)))
+        assert list(image.damage.damaged()) == [(MIB + 8192, 4096)]
+        assert list(await image.drain(discard_dirty=True)) == [(MIB + 8192, 4096)]
+    assert rig.disk.peek(MIB, len(DATA)) == DATA[:8192] + bytes(4096) + DATA[12288:]
+
+
 @pytest.mark.parametrize("code", [errno.EIO, errno.EPERM, errno.ENOSPC, errno.EILSEQ])
 async def test_only_the_range_that_always_fails_is_given_up(code, autojump_clock):
     rig = Rig()
-    await leave_dirty(rig)
+    await leave_dirty(rig, DATA)
     rig.disk.fail(Op.WRITE, error=code, start=MIB + 4096, end=MIB + 8192)
     async with rig.image() as image:
         with pytest.raises(FusecacheError, match=os.strerror(code)):
@@ -107,7 +114,7 @@ async def test_hits_go_on_while_the_backing_device_is_away(fault, cure, autojump
 
 async def test_a_device_missing_at_the_start_is_taken_when_it_appears(autojump_clock):
     rig = Rig()
-    await leave_dirty(rig)
+    await leave_dirty(rig, DATA)
     del rig.host.devices["disk"]
     async with rig.image() as image:
         assert await image.read(MIB, len(DATA)) == DATA
@@ -116,51 +123,6 @@ async def test_a_device_missing_at_the_start_is_taken_when_it_appears(autojump_c
         await trio.sleep(10)
         await image.drain()
     assert rig.disk.peek(MIB, len(DATA)) == DATA
-
-
-@pytest.mark.parametrize("mode", ["writethrough", "writeback"])
-async def test_an_image_goes_on_without_a_cache_that_stops_taking_writes(mode, autojump_clock):
-    rig = Rig()
-    async with rig.image(mode, writeback_running=0) as image:
-        await image.write(0, noise(len(DATA), 5))
-        await image.flush()
-        rig.caches[0].fail(Op.WRITE, Op.FLUSH)
-        await image.write(0, DATA)
-        await image.flush()
-        assert rig.disk.peek(0, len(DATA), durable=True) == DATA
-        assert image.state == "no cache" and "has failed" in image.pool.problems()[0]
-    rig.caches[0].heal()
-    rig.host.reboot()
-    async with rig.image() as image:
-        assert (await image.read(0, len(DATA)), image.state) == (DATA, "clean")
-
-
-async def test_dirty_data_on_a_dead_cache_gives_errors_and_returns_with_it(autojump_clock):
-    rig = Rig()
-    rig.disk.poke(0, DATA)
-    await leave_dirty(rig)
-    async with rig.image() as image:
-        await image.read(0, len(DATA))
-        rig.caches[0].vanish()
-        assert await image.read(0, len(DATA)) == DATA
-        await fails(image.read(MIB, 4096))
-        await fails(image.write(2 * MIB, DATA))
-    rig.caches[0].come_back()
-    rig.host.reboot()
-    async with rig.image() as image:
-        assert await image.read(MIB, len(DATA)) == DATA
-
-
-async def test_the_loss_of_a_dirty_cache_must_be_accepted_and_it_is_refused_on_its_return(autojump_clock):
-    rig = Rig()
-    await leave_dirty(rig)
-    await refused(rig, Plan([], [("data", "disk")]), "c0", "--discard-dirty-data")
-    await refused(rig, Plan(["gone"], [("data", "disk")]), "--without cache0")
-    async with rig.image(
-        plan=Plan(["gone"], [("data", "disk")], without=["cache0"], discard_dirty=True)
-    ) as image:
-        assert await image.read(MIB, 4096) == bytes(4096)
-    await refused(rig, Plan(["c0"]), "used without this cache")
 
 
 async def test_a_clean_cache_is_dropped_when_its_device_has_changed(autojump_clock):
@@ -174,7 +136,7 @@ async def test_a_clean_cache_is_dropped_when_its_device_has_changed(autojump_clo
 
 async def test_a_dirty_cache_refuses_a_changed_device_until_it_is_vouched_for(autojump_clock):
     rig = Rig()
-    await leave_dirty(rig)
+    await leave_dirty(rig, DATA)
     rig.disk.poke(3 * MIB, DATA)
     await refused(rig, Plan(["c0"]), "modified", "--trust-backing data", "--discard-dirty-data")
     async with rig.image(plan=Plan(["c0"], trust=["data"])) as image:

@@ -1,0 +1,122 @@
+"""Cache devices that fail under a running pool, and what the next start makes of them."""
+
+import pytest
+import trio
+
+from fusecache.devices.core import Op
+from fusecache.engine.start import Plan
+from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused
+
+DATA, LONG = noise(64 * KIB), noise(1900 * KIB)
+UNSAMPLED = 2080 * KIB
+
+
+@pytest.mark.parametrize("mode", ["writethrough", "writeback"])
+async def test_an_image_goes_on_without_a_cache_that_stops_taking_writes(mode, autojump_clock):
+    rig = Rig()
+    async with rig.image(mode, writeback_running=0) as image:
+        await image.write(0, noise(len(DATA), 5))
+        await image.flush()
+        rig.caches[0].fail(Op.WRITE, Op.FLUSH)
+        await image.write(0, DATA)
+        await image.flush()
+        assert rig.disk.peek(0, len(DATA), durable=True) == DATA
+        assert image.state == "no cache" and "has failed" in image.pool.problems()[0]
+    rig.caches[0].heal()
+    rig.host.reboot()
+    async with rig.image() as image:
+        assert (await image.read(0, len(DATA)), image.state) == (DATA, "clean")
+
+
+async def test_dirty_data_on_a_dead_cache_gives_errors_and_returns_with_it(autojump_clock):
+    rig = Rig()
+    rig.disk.poke(0, DATA)
+    await leave_dirty(rig, DATA)
+    async with rig.image() as image:
+        await image.read(0, len(DATA))
+        rig.caches[0].vanish()
+        assert await image.read(0, len(DATA)) == DATA
+        await fails(image.read(MIB, 4096))
+        await fails(image.write(2 * MIB, DATA))
+    rig.caches[0].come_back()
+    rig.host.reboot()
+    async with rig.image() as image:
+        assert await image.read(MIB, len(DATA)) == DATA
+
+
+async def test_the_loss_of_a_dirty_cache_must_be_accepted_and_it_is_refused_on_its_return(autojump_clock):
+    rig = Rig()
+    await leave_dirty(rig, DATA)
+    await refused(rig, Plan([], [("data", "disk")]), "c0", "--discard-dirty-data")
+    await refused(rig, Plan(["gone"], [("data", "disk")]), "--without cache0")
+    async with rig.image(
+        plan=Plan(["gone"], [("data", "disk")], without=["cache0"], discard_dirty=True)
+    ) as image:
+        assert await image.read(MIB, 4096) == bytes(4096)
+    await refused(rig, Plan(["c0"]), "used without this cache")
+
+
+@pytest.mark.parametrize("power_cut", [True, False])
+@pytest.mark.parametrize("mode", ["writethrough", "writearound", "discard"])
+async def test_a_write_over_dirty_data_stays_if_the_cache_fails_meanwhile(mode, power_cut, autojump_clock):
+    rig, new = Rig(), bytes(4096) if mode == "discard" else noise(4096, 7)
+    await leave_dirty(rig, DATA)
+    async with rig.until_crash(power_cut=power_cut, survival=1.0) as image:
+        await image.set("cache_mode", "writeback" if mode == "discard" else mode)
+        await image.set("writeback_running", 0)
+        store = image.pool.store
+        rig.disk.on_change = lambda io: store.fail(store.caches[0], "it was pulled out")
+        await (image.discard(MIB, 4096) if mode == "discard" else image.write(MIB, new))
+        assert store.failed
+        if power_cut:
+            await image.flush()
+    async with rig.image() as image:
+        assert await image.read(MIB, len(DATA)) == new + DATA[4096:]
+
+
+async def test_a_cache_that_replaces_a_failed_one_takes_its_own_samples(autojump_clock):
+    rig = Rig()
+    await rig.spare_cache("new", 8 * MIB)
+    async with rig.until_crash("writeback", writeback_running=0) as image:
+        rig.caches[0].fail(Op.WRITE, Op.FLUSH)
+        await image.write(UNSAMPLED, DATA)
+        await image.write(0, DATA)
+        await image.pool.remove_cache("cache0")
+        await image.pool.add_cache("new")
+        await image.write(MIB, DATA)
+        await image.flush()
+    async with rig.image(plan=Plan(["new"])) as image:
+        assert (await image.read(MIB, len(DATA)), image.dirty_bytes) == (DATA, len(DATA))
+
+
+async def write_after_one_failed_and_lose_the_other(mode):
+    """The state directory is slow, so the failure is noted there only for those who wait for that."""
+    rig = Rig((8 * MIB, 8 * MIB))
+    write_claim = rig.host.write_claim
+
+    async def slowly(identity, claim):
+        await trio.sleep(0.5)
+        await write_claim(identity, claim)
+
+    async with rig.until_crash(mode, writeback_running=0, sequential_cutoff=0) as image:
+        await image.read(UNSAMPLED, len(LONG))
+        await image.pool.save()
+        rig.host.write_claim = slowly
+        image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+        await image.write(UNSAMPLED, LONG)
+        await image.flush()
+    del rig.host.devices["c1"]
+    return rig
+
+
+async def test_a_device_that_had_failed_cannot_vouch_for_one_that_is_lost(autojump_clock):
+    rig = await write_after_one_failed_and_lose_the_other("writeback")
+    await refused(rig, Plan(["c0"], without=["cache1"]), "out of date", "--discard-dirty-data")
+    async with rig.image(plan=Plan(["c0"], without=["cache1"], discard_dirty=True)) as image:
+        assert await image.read(UNSAMPLED, len(LONG)) == bytes(len(LONG))
+
+
+async def test_the_clean_blocks_of_a_device_that_was_left_behind_are_not_served(autojump_clock):
+    rig = await write_after_one_failed_and_lose_the_other("writethrough")
+    async with rig.image(plan=Plan(["c0"], without=["cache1"])) as image:
+        assert await image.read(UNSAMPLED, len(LONG)) == LONG
