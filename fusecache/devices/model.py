@@ -31,10 +31,14 @@ class Fault:
     end: float
     times: float
     hits: int = 0
+    spared: int = 0  # so many succeed first
 
     def strikes(self, io: Io) -> bool:
         touches = io.op == Op.FLUSH or (io.offset < self.end and self.start < io.offset + io.length)
-        return io.op in self.ops and touches and self.hits < self.times
+        if io.op not in self.ops or not touches:
+            return False
+        self.spared -= 1
+        return self.spared < 0 and self.hits < self.times
 
 
 class ModelDevice(Device):

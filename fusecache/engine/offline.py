@@ -50,7 +50,7 @@ async def loaded(
             raise FusecacheError(
                 f"{assembly.strangers[0].device.location} belongs to another pool; name it alone"
             )
-        await assembly.store.load()
+        await assembly.store.load(accept_unreadable=True)
         yield assembly.store, assembly
     finally:
         for device in opened:

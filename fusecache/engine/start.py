@@ -135,7 +135,9 @@ class _Start:
         store = assembly.store
         pool.take_store(store)
         if store is not None:
-            await store.load(takeover=pool.handover.takeover, progress=self.progress)
+            await store.load(
+                takeover=pool.handover.takeover, accept_unreadable=plan.discard_dirty, progress=self.progress
+            )
             apply_known(pool.settings, store.catalogue.settings)
         elif pool.handover.takeover:
             pool.catalogue.replay(pool.handover.catalogue())

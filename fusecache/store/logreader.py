@@ -1,8 +1,11 @@
 """Reads the pages of the log from whichever copy has them. Trusts nothing, and writes nothing."""
 
+import errno
+import os
 from collections.abc import Iterator
 
 from fusecache.devices.core import AwaitedIo, Buffer, Op
+from fusecache.errors import FusecacheError
 from fusecache.store.cache import LogCopy, first_error
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.pages import count_sound
@@ -11,6 +14,17 @@ from fusecache.store.superblock import Superblock
 CHUNK_PAGES = 512
 CHUNKS_AHEAD = 4
 Chunk = tuple[int, int, int]  # first page, count, seed
+
+
+class UnreadableError(FusecacheError):
+    """A read failed whose outcome decides what the cache holds. A guess could lose flushed data."""
+
+    def __init__(self, location: str, what: str, code: int, way_out: str = "") -> None:
+        super().__init__(
+            f"cannot read {what} on {location}: {os.strerror(code)}. Nothing was changed; check the device "
+            f"and try again, or mount a copy made with ddrescue{way_out}",
+            errno.EIO,
+        )
 
 
 class LogReader:
@@ -38,20 +52,32 @@ class LogReader:
             pages.view()[:] = bytes(pages.size)
         at = 0
         while (at := at + count_sound(pages, at, count, number + at, seed)) < count:
-            for copy in self._copies[::-1]:
-                if page := await self.read_page(copy, number + at, seed):
-                    pages.view()[at * BLOCK_BYTES : (at + 1) * BLOCK_BYTES] = page.view()
-                    self.mended[number + at] = page
-                    break
-            else:
+            if not (page := await self.find_page(number + at, seed)):
                 break
+            pages.view()[at * BLOCK_BYTES : (at + 1) * BLOCK_BYTES] = page.view()
+            self.mended[number + at] = page
         return at
 
+    async def find_page(self, number: int, seed: int) -> Buffer | None:
+        """None if no copy has it. A read that fails is no sign of that, nor is a copy with known gaps."""
+        unreadable, is_absent = None, False
+        for copy in self._copies:
+            page, error = await self._read_page(copy, number, seed)
+            if page:
+                return page
+            if error:
+                unreadable = unreadable or UnreadableError(copy.cache.location, "the log", error)
+            is_absent |= not error and copy.cache.member.state != "failed"
+        if unreadable and not is_absent:
+            raise unreadable
+        return None
+
     @staticmethod
-    async def read_page(copy: LogCopy, number: int, seed: int) -> Buffer | None:
+    async def _read_page(copy: LogCopy, number: int, seed: int) -> tuple[Buffer | None, int]:
+        """The page if it is intact, and the read's errno."""
         page = Buffer.empty(BLOCK_BYTES)
-        failed = await first_error(copy.begin(Op.READ, number, page, 0, 1))
-        return page if not failed and count_sound(page, 0, 1, number, seed) else None
+        error = await first_error(copy.begin(Op.READ, number, page, 0, 1))
+        return page if not error and count_sound(page, 0, 1, number, seed) else None, error
 
     async def count_damaged(self, copy: LogCopy, start: int, end: int) -> int:
         """How many of these pages one copy does not have intact."""
@@ -59,7 +85,8 @@ class LogReader:
         for number, count, seed in self.chunks(start, end):
             pages = Buffer.empty(count * BLOCK_BYTES)
             if await first_error(copy.begin(Op.READ, number, pages, 0, count)):
-                damaged += [await self.read_page(copy, number + at, seed) for at in range(count)].count(None)
+                found = [await self._read_page(copy, number + at, seed) for at in range(count)]
+                damaged += sum(page is None for page, _ in found)
             else:
                 damaged += sum(not count_sound(pages, at, at + 1, number + at, seed) for at in range(count))
         return damaged

@@ -17,9 +17,9 @@ from fusecache.errors import FusecacheError
 from fusecache.store.cache import first_error
 from fusecache.store.checksum import checksum
 from fusecache.store.geometry import BLOCK_BYTES, data_offset
-from fusecache.store.index import WORD_KEY
+from fusecache.store.index import WORD_DIRTY, WORD_KEY
 from fusecache.store.log import Log
-from fusecache.store.logreader import CHUNKS_AHEAD, LogReader
+from fusecache.store.logreader import CHUNKS_AHEAD, LogReader, UnreadableError
 from fusecache.store.mark import read_mark
 from fusecache.store.pages import Kind, header_of, payload_of, replay_pages
 from fusecache.store.sweep import Sweep
@@ -46,8 +46,8 @@ class Recovered:
 
 
 class Recovery:
-    def __init__(self, log: Log, progress: Progress | None) -> None:
-        self._log, self._progress = log, progress
+    def __init__(self, log: Log, progress: Progress | None, accept_unreadable: bool) -> None:
+        self._log, self._progress, self._accept_unreadable = log, progress, accept_unreadable
         # A copy that is known to have gaps is the last resort.
         present = [copy for copy in log.copies if copy.cache.present]
         self.copies = sorted(present, key=lambda copy: copy.cache.member.state == "failed")
@@ -97,8 +97,7 @@ class Recovery:
         whole: list[Buffer] = []
         partial: list[Buffer] = []
         for number in range(self._log.head, end):
-            found = [await self.reader.read_page(copy, number, seed) for copy in self.copies]
-            page = next(filter(None, found), None)
+            page = await self.reader.find_page(number, seed)
             if page is None:
                 break
             self._accept(whole)
@@ -123,10 +122,10 @@ class Recovery:
                 payload, RECORD, len(payload) // RECORD.itemsize
             ).tolist():
                 if word >> 63:
-                    fresh[slot] = (word & WORD_KEY, stored)
+                    fresh[slot] = (word, stored)
                 elif not word:
                     fresh.pop(slot, None)
-        size = self._log.superblock.bucket_blocks
+        size, doubt = self._log.superblock.bucket_blocks, None
         for cache in self._log.caches.values():
             first, end = cache.buckets.start * size, cache.buckets.stop * size
             if not cache.present or cache.member.state == "failed":
@@ -141,10 +140,13 @@ class Recovery:
                     for slot in slots[at : at + VERIFY_BLOCKS]
                 }
                 await first_error(list(reads.values()))
-                # An unreadable block proves nothing, and a flushed batch must not be rolled back for it.
-                if any(
-                    not read.error and checksum(read.view(), fresh[slot][0]) & 0xFFFFFFFF != fresh[slot][1]
-                    for slot, read in reads.items()
-                ):
-                    return False
+                for slot, read in reads.items():
+                    word, stored = fresh[slot]
+                    if not read.error and checksum(read.view(), word & WORD_KEY) & 0xFFFFFFFF != stored:
+                        return False
+                    if read.error and word & WORD_DIRTY:
+                        doubt = (cache.location, "the last dirty data", read.error)
+        # To drop the batch could undo a flush, and to keep it could trade a flushed block for garbage.
+        if doubt and not self._accept_unreadable:
+            raise UnreadableError(*doubt, ", or give up what cannot be read with --discard-dirty-data")
         return True

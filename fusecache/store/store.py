@@ -89,11 +89,17 @@ class Store:
             first, count = cache.member.first_bucket, cache.member.buckets
             self.index.map_cache(number, cache.device, first, count, geometry.data_offset(self.bucket_bytes))
 
-    async def load(self, *, takeover: bool = False, progress: Progress | None = None) -> None:
-        """On a `takeover` no power was lost, and the tail holds what the last server had not yet logged."""
+    async def load(
+        self, *, takeover: bool = False, accept_unreadable: bool = False, progress: Progress | None = None
+    ) -> None:
+        """On a `takeover` no power was lost, and the tail holds what the last server had not yet logged.
+
+        With `accept_unreadable`, dirty blocks of the last batch that cannot be read count as damaged.
+        """
         try:
             if self.index.checksummed:
-                self.recovered = await Recovery(self.log, progress).run(data_arrived=takeover)
+                recovery = Recovery(self.log, progress, accept_unreadable)
+                self.recovered = await recovery.run(data_arrived=takeover)
             replay_records(self.index, self.tail.uncommitted())
             self._adopt_slots()
         except ValueError as error:

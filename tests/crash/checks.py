@@ -189,8 +189,9 @@ async def a_lost_cache_is_noticed(life):
             async with life.serving(plan) as pool:
                 return await _all_but_the_lost_is_there(life, pool, names, discard)
         except DamagedLogError:
-            # The other copy of the log may be on a device that had failed before: two faults, not one.
-            if not any(member.state == "failed" for each in survivors for member in each.members):
+            # The other copy of the log may have rotted, or its device failed before: two faults, not one.
+            had_failed = any(member.state == "failed" for each in survivors for member in each.members)
+            if not had_failed and world.log_rotted_on not in others:
                 raise
         except FusecacheError as error:
             if discard or "--discard-dirty-data" not in str(error):

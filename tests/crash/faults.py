@@ -70,16 +70,18 @@ async def strike(life, delay):
 
 
 def hinder_start(life):
-    """One transfer fails, somewhere in the start."""
+    """A few transfers fail, somewhere in the start."""
     world, chance = life.world, life.chance
     name = chance.choice([*world.members, *world.references])
     op = chance.choice((Op.READ, Op.WRITE, Op.FLUSH) if name in world.members else (Op.READ,))
-    start = chance.choice((0, 0, 32 << 10, 60 << 10, 64 << 10))
+    anywhere = chance.randrange(world.disks[name].actual_bytes)
+    start = chance.choice((0, 32 << 10, 60 << 10, 64 << 10, anywhere, anywhere))
     life.note(f"fault: {op!r} from {start} on {name}")
     world.troubled = True
     if op == Op.FLUSH:
         allow_dropped_writes(life)
-    world.disks[name].fail(op, start=start, times=chance.choice((1, 1, 2, 4)))
+    fault = world.disks[name].fail(op, start=start, times=chance.choice((1, 1, 2, 4)))
+    fault.spared = chance.choice((0, chance.randrange(12)))
 
 
 def rot(life):
@@ -91,12 +93,13 @@ def rot(life):
         return
     index = store.index
     recovered = (index.bucket_opened_at == 0).repeat(index.bucket_blocks)
-    if not world.log_rotted and chance.random() < 0.3:
+    if not world.log_rotted_on and chance.random() < 0.3:
         copy, page = (
             chance.choice(store.log.copies),
             chance.randrange(store.superblock.log_start, store.log.head + 1),
         )
-        world.log_rotted = True
+        world.log_rotted_on = copy.cache.location
+        life.note(f"rot in page {page} of the log on {copy.cache.location}")
         world.disks[copy.cache.location].rot(
             copy.offset + page % copy.pages * BLOCK + chance.randrange(BLOCK)
         )

@@ -42,7 +42,7 @@ class Warmth:
 
     def promised(self, pool):
         world = self._world
-        if world.troubled or world.moving or world.log_rotted:
+        if world.troubled or world.moving or world.log_rotted_on:
             return {}
         if len(self._looks) <= SETTLED_SECONDS:
             return self._promised

@@ -125,7 +125,7 @@ class World:
     troubled: bool = False  # a fault has struck, so requests may fail
     damaged: frozenset = frozenset()  # (name, block) of dirty blocks that have rotted
     maimed: bool = False  # a cache device was given up with dirty data on it
-    log_rotted: bool = False
+    log_rotted_on: str | None = None
     started: bool = False
     cacheless: bool = False  # the pool has no cache device, or is getting its first or losing its last
     tag: int = 0

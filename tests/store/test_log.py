@@ -5,6 +5,7 @@ import struct
 import pytest
 import trio
 
+from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
 from fusecache.engine.offline import check_pool, loaded
 from fusecache.engine.start import Plan
@@ -84,6 +85,40 @@ async def test_rot_in_the_last_flushed_write_is_an_error_and_no_rollback(autojum
     async with rig.image() as image:
         await fails(image.read(0, 4096))
         assert await image.read(4096, MIB - 4096) == DATA[4096:]
+
+
+async def crashed_before_the_mark():
+    rig = await crashed_with_dirty_data()
+    rig.caches[0].poke(geometry.MARK_OFFSET, bytes(4096))
+    return rig
+
+
+async def test_a_page_that_cannot_be_read_is_not_taken_for_the_end_of_the_log(autojump_clock):
+    rig = await crashed_before_the_mark()
+    for offset in (await page_offsets(rig))[-1]:
+        rig.caches[0].fail(Op.READ, start=offset, end=offset + 4096)
+    await refused(rig, Plan(["c0"]), "cannot read the log on c0", "Input/output error", "try again")
+    rig.caches[0].faults.pop()
+    async with rig.image() as image:
+        assert await image.read(0, MIB) == DATA
+
+
+@pytest.mark.parametrize("give_up", [False, True])
+async def test_an_unreadable_block_decides_nothing_about_the_last_batch(give_up, autojump_clock):
+    rig = Rig()
+    async with rig.until_crash("writeback", writeback_running=0, survival=1.0) as image:
+        await image.write(0, DATA[:8192])
+        await image.flush()
+    cache, place = rig.caches[0], rig.caches[0].peek().index(DATA[:64])
+    cache.poke(geometry.MARK_OFFSET, bytes(4096))
+    cache.fail(Op.READ, start=place, end=place + 4096)
+    await refused(rig, Plan(["c0"]), "cannot read the last dirty data on c0", "--discard-dirty-data")
+    assert list((await check_pool(rig.host, ["c0"])).damaged_dirty["data"]) == [(0, 4096)]
+    if not give_up:
+        cache.heal()
+    async with rig.image(plan=Plan(["c0"], discard_dirty=give_up)) as image:
+        assert await image.read(0, 4096) == (bytes(4096) if give_up else DATA[:4096])
+        assert await image.read(4096, 4096) == DATA[4096:8192]
 
 
 async def test_the_log_wraps_for_ever_under_fsyncs_and_restarts(autojump_clock):
