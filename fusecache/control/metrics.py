@@ -14,7 +14,7 @@ from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.text import printable
 
 if TYPE_CHECKING:
-    from fusecache.engine.volume import Counters
+    from fusecache.engine.request import Counters
 
 S = TypeVar("S")
 

@@ -1,4 +1,5 @@
-from libc.stdint cimport uint64_t
+from libc.stdint cimport int64_t, uint64_t
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 cpdef enum Op:
     READ
@@ -47,4 +48,7 @@ cdef class Waiter:
     cpdef wake(self)
 
 
-cdef uint64_t wakeups() noexcept
+cdef inline int64_t now_ns() noexcept:
+    cdef timespec time
+    clock_gettime(CLOCK_MONOTONIC, &time)
+    return <int64_t>time.tv_sec * 1_000_000_000 + time.tv_nsec

@@ -34,7 +34,6 @@ cdef enum:
 cdef void* spares[SIZE_CLASSES][SPARES_PER_CLASS]
 cdef int spare_count[SIZE_CLASSES]
 cdef bint class_used[SIZE_CLASSES]
-cdef uint64_t wakeup_count = 0
 
 
 cdef class Buffer:
@@ -137,11 +136,9 @@ cdef class Waiter:
     """
 
     cpdef wake(self):
-        global wakeup_count
         self.woken = True
         if self.task is not None:
             task, self.task = self.task, None
-            wakeup_count += 1
             trio.lowlevel.reschedule(task)
 
     async def wait(self):
@@ -152,11 +149,6 @@ cdef class Waiter:
 
 def refuse_abort(raise_cancel):
     return trio.lowlevel.Abort.FAILED
-
-
-cdef uint64_t wakeups() noexcept:
-    """Grows whenever a callback makes a task runnable, so that a compiled loop knows when to yield."""
-    return wakeup_count
 
 
 cdef class AwaitedIo(Io):

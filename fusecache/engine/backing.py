@@ -32,6 +32,7 @@ class Backing:
         self.first_attempt = trio.Event()  # to open and recognise the device has ended
         self.failure: str | None = None  # the last error, until a transfer succeeds
         self.lost = Ranges()
+        self.pardons = 0  # how often `lost` may have shrunk
         self.stale: list[tuple[int, int]] = []  # lost ranges whose clean blocks have yet to be dropped
         self.spoilings = 0  # failed writes, which may have garbled what writeback had written
         self._exposed: list[tuple[int, int]] = []
@@ -91,6 +92,7 @@ class Backing:
     def forgive(self, offset: int, length: int) -> None:
         if self.lost:
             self.lost.remove(offset, length)
+            self.pardons += 1
             if not self.lost:
                 self._image.pool.handover.flush_failed[self._image.number] = False
                 self._image.configure()

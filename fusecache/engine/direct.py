@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from fusecache.devices.core import Buffer, Op
 from fusecache.engine.homing import Homing, HomingError
-from fusecache.engine.volume import Request
-from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.engine.request import Request
+from fusecache.store.geometry import BLOCK_BYTES, WHOLE
 from fusecache.store.index import WORD_DIRTY, WORD_LOST
 from fusecache.store.patch import Patch
 from fusecache.store.store import Store
@@ -18,10 +18,25 @@ from fusecache.store.transfer import Purpose
 if TYPE_CHECKING:
     from fusecache.engine.image import Image
 
-WHOLE = 0xFF
 ONLY_COPY = WORD_DIRTY | WORD_LOST
 MOST_BYTES_ZEROED_BY_WRITING = 16 << 20
 ZERO_STEP_BYTES = 1 << 30
+
+
+class CacheFailedError(OSError):
+    """The cache has failed, so the write has to be made without it."""
+
+
+def _require_working(store: Store) -> None:
+    """A failed cache records nothing: the next start would find the dirty blocks that were dropped since."""
+    if store.failed:
+        raise CacheFailedError(errno.EIO, "the cache has failed")
+
+
+def _require_no_loss(image: "Image", losses: int) -> None:
+    """Must follow a request's last wait: its success makes up for earlier losses, but not for its own."""
+    if image.backing.device.all_losses() != losses:
+        raise OSError(errno.EIO, "the backing device may have dropped this write")
 
 
 async def write_directly(image: "Image", request: Request, keep: bool) -> None:
@@ -36,16 +51,6 @@ async def write_directly(image: "Image", request: Request, keep: bool) -> None:
         await _write(image, await image.working_store(), request, blocks, keep)
 
 
-class CacheFailedError(OSError):
-    """The cache has failed, so the write has to be made without it."""
-
-
-def _require_working(store: Store) -> None:
-    """A failed cache records nothing: the next start would find the dirty blocks that were dropped since."""
-    if store.failed:
-        raise CacheFailedError(errno.EIO, "the cache has failed")
-
-
 async def _write(image: "Image", store: Store | None, request: Request, blocks: Patch, keep: bool) -> None:
     volume, first, end = image.volume, request.first, request.end_block
     start = blocks.start + request.offset % BLOCK_BYTES
@@ -55,13 +60,16 @@ async def _write(image: "Image", store: Store | None, request: Request, blocks: 
     await _bring_edge_home(image, store, first, blocks.first_sectors)
     await _bring_edge_home(image, store, end - 1, blocks.last_sectors)
     await volume.backing_writers.acquire(first, end)
-    replaces_dirty = any(store.index.dirty_runs(volume.device, [(first, end)], ONLY_COPY)[1])
+    replaces_dirty = any(store.index.flagged(volume.device, [(first, end)], ONLY_COPY)[1])
     try:
         await _prepare(image, store, first, end, version=await image.intents.mark(store, first, end))
+        losses = image.backing.device.all_losses()
         try:
             await _send(image, Op.WRITE, request.offset, request.length, blocks, start, flush=replaces_dirty)
             if not (keep and await _cache_as_clean(image, request, blocks)):
                 await store.visit(volume.device, first, end, store.index.drop_slots)
+            if not replaces_dirty:
+                _require_no_loss(image, losses)
         except BaseException:
             # Nobody knows what the device holds there now.
             image.backing.spoilings += replaces_dirty
@@ -124,8 +132,7 @@ async def _send(
         raise
     if flush:
         await backing.flush()
-    if backing.device.all_losses() != losses:
-        raise OSError(errno.EIO, "the backing device may have dropped this write")
+    _require_no_loss(image, losses)
     if not flush:
         backing.expose(offset, length)
 
@@ -163,22 +170,16 @@ async def _zero(image: "Image", store: Store | None, start: int, end: int) -> No
     and no fill gets in until the device has been flushed.
     """
     volume, first, end_block = image.volume, start // BLOCK_BYTES, -(-end // BLOCK_BYTES)
-    steps = [(at, min(ZERO_STEP_BYTES, end - at)) for at in range(start, end, ZERO_STEP_BYTES)]
     if store is None:
-        for offset, length in steps:
-            await _send(image, Op.ZERO, offset, length, None)
+        await _send_zeros(image, start, end, flush=False)
         return
     await volume.backing_writers.acquire(first, end_block)
     try:
         volume.cancel_fills(first, end_block)
         spared = await image.drop_clean(start, end - start)
         await _prepare(image, store, first, end_block, position=store.tail.head)
-        stamp = image.backing.device.all_losses()
         try:
-            for offset, length in steps:
-                await _send(image, Op.ZERO, offset, length, None, flush=offset + length == end)
-            if image.backing.device.all_losses() != stamp:
-                raise OSError(errno.EIO, "the backing device may have dropped this discard")
+            await _send_zeros(image, start, end, flush=True)
         except BaseException:
             image.backing.spoilings += 1
             image.backing.bar_fills()
@@ -188,3 +189,11 @@ async def _zero(image: "Image", store: Store | None, start: int, end: int) -> No
             _require_working(store)
     finally:
         volume.backing_writers.release(first, end_block)
+
+
+async def _send_zeros(image: "Image", start: int, end: int, flush: bool) -> None:
+    losses = image.backing.device.all_losses()
+    for at in range(start, end, ZERO_STEP_BYTES):
+        length = min(ZERO_STEP_BYTES, end - at)
+        await _send(image, Op.ZERO, at, length, None, flush=flush and at + length == end)
+    _require_no_loss(image, losses)

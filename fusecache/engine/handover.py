@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fusecache.engine.volume import COUNTER_BYTES
+from fusecache.engine.request import COUNTER_BYTES
 from fusecache.store.checksum import checksum
 from fusecache.store.geometry import MAX_BACKINGS, MAX_CACHES
 from fusecache.store.tail import TAIL_BYTES, Tail

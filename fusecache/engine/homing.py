@@ -13,14 +13,13 @@ from numpy.typing import NDArray
 from fusecache.devices.core import AwaitedIo, Buffer, Op
 from fusecache.engine.ranges import Ranges
 from fusecache.store.cache import first_error
-from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES
+from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES, WHOLE
 from fusecache.store.store import VISIT_SLOTS, Slots, Store
 from fusecache.store.transfer import Fetch
 
 if TYPE_CHECKING:
     from fusecache.engine.image import Image
 
-WHOLE = 0xFF
 MOST_ERRORS_TO_PROBE = 1024
 DEVICE_GONE = (errno.ENODEV, errno.ENXIO, errno.ETIMEDOUT, errno.ESHUTDOWN, errno.ENOTCONN)
 
@@ -101,7 +100,7 @@ class Homing:
         image, store = self._image, self._image.store
         if store is None:
             return 0
-        slots, sectors, dirtied_at = store.index.dirty_runs(image.volume.device, spans)
+        slots, sectors, dirtied_at = store.index.flagged(image.volume.device, spans)
         if not any(sectors):
             return 0
         generations = store.index.generations_of(slots)

@@ -18,10 +18,12 @@ from fusecache.engine.homing import HomingError
 from fusecache.engine.intents import Intents
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.reads import resume_read
+from fusecache.engine.request import AwaitedRequest, Obstacle, Origin, Request
+from fusecache.engine.router import Mode
 from fusecache.engine.stake import Stake
 from fusecache.engine.throttle import Throttle
 from fusecache.engine.upkeep import Upkeep
-from fusecache.engine.volume import AwaitedRequest, Mode, Obstacle, Origin, Request, Volume
+from fusecache.engine.volume import Volume
 from fusecache.engine.writeback import Writeback
 from fusecache.engine.writes import resume_write
 from fusecache.errors import FusecacheError
@@ -238,7 +240,7 @@ class Image:
             at += length
 
     async def _flush(self) -> None:
-        store = self.store
+        store, pardons = self.store, self.backing.pardons
         if store is not None and store.tail.committed < self.volume.changed_at:
             try:
                 await store.log.commit()
@@ -246,6 +248,8 @@ class Image:
                 await attachment.leave_failed_cache(self)
         await self.stake.note_losses()
         await self.backing.flush_for_fsync()
+        if pardons != self.backing.pardons:
+            await self._flush()  # a write has made up for a lost one meanwhile, and must be durable too
 
     # For the paths that write to the backing device
 

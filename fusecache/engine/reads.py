@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fusecache.devices.core import Op
-from fusecache.engine.volume import AwaitedRequest, Obstacle, Origin, Request
+from fusecache.engine.request import AwaitedRequest, Obstacle, Origin, Request
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_DIRTY, WORD_LOST
 

@@ -7,6 +7,7 @@ import trio
 from numpy.typing import NDArray
 
 from fusecache.policy.base import BucketState
+from fusecache.store.geometry import MAX_SLOTS
 from fusecache.store.index import WORD_DIRTY, WORD_PINNED
 from fusecache.store.recovery import Progress
 from fusecache.store.store import Slots, Store
@@ -17,6 +18,7 @@ from fusecache.turns import Bell, Turns
 MOST_FREE_BYTES = 64 << 20
 COPY_BLOCKS = 256
 PACK_BUCKETS = 64
+LEAST_GATHERED_BLOCKS = 32
 THIN = 3  # a bucket is packed if at most one block in so many is dirty, so copies add at most half
 EVACUATION_PASSES = 20
 
@@ -39,7 +41,9 @@ class Reclaim:
         index.spare_buckets = 1
         index.low_buckets = index.spare_buckets + max(1, reserve // 2)
         self._high_buckets = index.low_buckets + max(1, reserve // 2)
-        index.crowded_percent = self._settings.cutoff_writeback if self._settings.copy_gc_enabled else 101
+        copies = self._settings.copy_gc_enabled
+        index.crowded_percent = self._settings.cutoff_writeback if copies else 101
+        index.least_gathered = LEAST_GATHERED_BLOCKS if copies else MAX_SLOTS
 
     async def run(self) -> None:
         while True:

@@ -1,149 +1,34 @@
-"""The compiled side of an image: routes requests, and serves reads and cached writes with no task.
+"""The compiled side of an image: starts its requests, and serves cached writes with no task.
 
-Whatever has to wait, or has gone wrong, is deferred to `Image.resume`. Two rules keep data fresh:
-
-- `writers` lets one write at a time change a block. Reads take no lock: they see the index at one instant.
-- `backing_writers` does the same for writes to the backing device. Each of those cancels the fills that
-  overlap it, so a clean block always equals the backing device.
+Whatever has to wait, or has gone wrong, is deferred to `Image.resume`. `writers` lets one write at a time
+change a block, and `backing_writers` does the same for writes to the backing device.
 """
 
 cimport cython
 from libc.errno cimport ENOSPC
-from libc.string cimport memcpy, memset
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
-from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, Io, new_buffer
-from fusecache.policy.base cimport ALL_SECTORS, BLOCK_MASK, DECLINE, DIRTY, KEY_MASK, LOST, NO_SLOT, PINNED
-from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PINNED_LANE
+from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, now_ns
+from fusecache.devices.guard cimport Guard
+from fusecache.engine.request cimport ORDINARY, TOO_LONG, USER
+from fusecache.engine.router cimport CACHE, Router
+from fusecache.policy.base cimport ALL_SECTORS, BLOCK_MASK, DIRTY, KEY_MASK, LOST, NO_SLOT, PINNED
+from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PINNED_LANE, SECTOR
 from fusecache.store.index cimport find
-from fusecache.store.transfer cimport DIRTY_WRITE, FILL, Block
-
-cdef extern from *:
-    int leading_zeros "__builtin_clzll"(unsigned long long)
+from fusecache.store.transfer cimport DIRTY_WRITE, Block, Transfer
 
 cdef enum:
-    SECTOR = 512
-    NEEDS_UNDERLAY = 1  # as a fetched block's verdict: it is dirty, but lacks sectors that are asked for
-
-COUNTER_BYTES = sizeof(Counters)
-
-
-cdef inline uint64_t now_ns() noexcept:
-    cdef timespec now
-    clock_gettime(CLOCK_MONOTONIC, &now)
-    return now.tv_sec * 1000000000ULL + now.tv_nsec
-
-
-cdef inline uint64_t sectors_of(uint64_t start, uint64_t end) noexcept:
-    """The bits of a word for the sectors that bytes `start` up to `end` of a block touch."""
-    return ((1ULL << (end + SECTOR - 1) // SECTOR) - (1ULL << start // SECTOR)) << 48
-
-
-cdef class Request(Listener):
-    """A READ, WRITE, FLUSH or ZERO (a discard) of an image. It is started once, and ends in one `finish`."""
-
-    def __init__(self, Op op, uint64_t offset=0, uint64_t length=0, Buffer buffer=None, size_t start=0):
-        if op == WRITE and (buffer is None or start > buffer.size or length > buffer.size - start):
-            raise ValueError("the write does not fit its buffer")
-        self.op, self.offset, self.length, self.buffer, self.start = op, offset, length, buffer, start
-
-    cpdef finish(self, int error):
-        raise NotImplementedError
-
-    cpdef defer(self):
-        """Must see to it that a task calls `Image.resume` with this request."""
-        raise NotImplementedError
-
-    def view(self):
-        return memoryview(self.buffer)[self.start:self.start + self.length] if self.length else memoryview(b"")
-
-    cpdef end(self, int error):
-        cdef Counters* counters = self.volume.counters
-        cdef uint64_t spent = now_ns() - self.began_ns
-        cdef int power = 0 if spent <= 1000 else 64 - leading_zeros((spent - 1) // 1000)
-        if self.origin == USER and self.obstacle != TOO_LONG:
-            counters.latency_ns[<int>self.op] += spent
-            counters.latency_bins[<int>self.op][min(power, LATENCY_BINS - 1)] += 1
-            if error:
-                counters.failed_requests += 1
-            elif self.op == WRITE:
-                counters.written_bytes += self.length
-            elif self.op == ZERO:
-                counters.discarded_bytes += self.length
-        self.finish(error)
-
-    cdef int stall(self, Obstacle obstacle) except -1:
-        self.obstacle = obstacle
-        self.defer()
-        return 0
-
-    cdef int transferred(self, Transfer transfer) except -1:
-        if transfer is self.fetch:
-            return self.volume.part_read(self) if self.op == READ else self.volume.patched(self)
-        if self.op == READ:
-            self.volume.unwatch(self)
-            return 0
-        self.append = None
-        self.volume.wrote()
-        self.volume.writers.release(self.first, self.end_block)
-        if transfer.error:
-            return self.stall(ORDINARY)
-        self.end(0)
-        return 0
-
-
-cdef class AwaitedRequest(Request):
-    """For a caller that has a task: it waits, and resumes the request itself if that was `deferred`."""
-
-    def __cinit__(self):
-        self.waiter = Waiter.__new__(Waiter)
-
-    cpdef finish(self, int error):
-        self.error, self.deferred = error, False
-        self.waiter.wake()
-
-    cpdef defer(self):
-        self.deferred = True
-        self.waiter.wake()
-
-    def wait(self):
-        return self.waiter.wait()
+    MOST_BLOCKS = 257  # a request of 1 MiB at any offset
 
 
 @cython.final
-cdef class BackingRead(Io):
-    cdef Request request
-
-    cpdef complete(self, int error):
-        self.request.backing_error = self.request.backing_error or error
-        self.request.volume.part_read(self.request)
-
-
-@cython.final
-cdef class Volume:
+cdef class Volume(Reader):
     def __init__(self, Guard backing not None, Sampler sampler not None, unsigned char[::1] counters not None):
-        if counters.shape[0] < sizeof(Counters):
-            raise ValueError("too little memory for the counters")
-        self.backing, self.sampler = backing, sampler
-        self.counter_memory, self.counters = counters, <Counters*>&counters[0]
-        self.writers, self.backing_writers = RangeLock(), RangeLock()
-        self.streams, self.fills = Streams(), {}
-
-    def counts(self):
-        return self.counters[0]
-
-    @property
-    def requests(self):
-        return self.counters.requests
-
-    def set_pins(self, ranges):
-        self.pin_count = min(len(ranges), <int>MOST_PINS)
-        for at in range(self.pin_count):
-            self.pins[at] = Span(ranges[at][0], ranges[at][1])
+        Router.__init__(self, backing, counters)
+        self.sampler, self.streams = sampler, Streams()
 
     cpdef start(self, Request request):
         cdef uint64_t block, room = self.size_bytes - min(request.offset, self.size_bytes)
-        request.volume, request.began_ns, request.obstacle = self, now_ns(), ORDINARY
+        request.handler, request.began_ns, request.obstacle = self, now_ns(), ORDINARY
         if request.op == FLUSH:
             request.stall(ORDINARY)
             return
@@ -171,35 +56,18 @@ cdef class Volume:
         elif request.op == ZERO or not self.try_write(request):
             request.stall(ORDINARY)
 
-    cpdef Route route(self, Request request) noexcept:
-        if self.index is None or self.mode == NONE or self.index.tail.stopped or request.origin == PEEK:
-            return BYPASS
+    cdef int transferred(self, Request request, Transfer transfer) except -1:
+        if transfer is request.fetch:
+            return self.part_read(request) if request.op == READ else self.patched(request)
         if request.op == READ:
-            return BYPASS if request.streaming else CACHE
-        if self.mode == WRITEBACK and self.index.in_use() <= self.cutoff_percent:
-            # Bypassing dirty data would cost a flush of the backing device.
-            if not request.streaming or self.holds_dirty(request.first, request.end_block):
-                return CACHE
-        return BYPASS if request.streaming or self.mode == WRITEAROUND else THROUGH
-
-    cdef bint holds_dirty(self, uint64_t first, uint64_t end) noexcept:
-        cdef uint64_t block
-        cdef uint32_t slot
-        for block in range(first, end):
-            slot = find(self.index, <uint64_t>self.device << 40 | block)
-            if slot != NO_SLOT and self.index.words[slot] & DIRTY:
-                return True
-        return False
-
-    cdef uint64_t word_for(self, uint64_t block) noexcept:
-        cdef uint64_t word = ALL_SECTORS | <uint64_t>self.device << 40 | block
-        cdef int at
-        for at in range(self.pin_count):
-            if self.pins[at].first <= block < self.pins[at].end:
-                return word | PINNED
-        return word
-
-    # Writes
+            self.unwatch(request)
+            return 0
+        self.wrote()
+        self.writers.release(request.first, request.end_block)
+        if transfer.error:
+            return request.stall(ORDINARY)
+        request.end(0)
+        return 0
 
     cdef int try_write(self, Request request) except -1:
         """Starts a write of whole sectors into the cache, if nothing stands in its way."""
@@ -320,152 +188,3 @@ cdef class Volume:
                 index.reflag(slots[at], word & ~DIRTY)
                 cleaned += 1
         return cleaned
-
-    def cancel_fills(self, uint64_t first, uint64_t end):
-        cdef Request request
-        for request in self.fills:
-            if request.first < end and first < request.end_block and not request.append.cancelled:
-                request.append.cancelled = True
-                self.counters.cache_miss_collisions += 1
-
-    # Reads
-
-    cdef int read(self, Request request) except -1:
-        cdef size_t size = (request.end_block - request.first) * BLOCK
-        request.buffer, request.start = new_buffer(size), request.offset % BLOCK
-        request.parts = 1
-        if self.index is None:
-            if request.origin == USER:
-                self.counters.block_misses += request.end_block - request.first
-            self.count_read(request, 0, True)
-            self.read_backing(request, request.first, request.end_block, request.buffer, 0)
-        else:
-            if self.look_up(request) < request.length:
-                self.read_misses(request)
-            request.parts += 1
-            request.fetch.send(READ)
-        return self.part_read(request)
-
-    cdef uint64_t look_up(self, Request request) except? 0:
-        """Sorts the blocks into those to fetch and those to fill. Returns the bytes that hit."""
-        cdef Index index = self.index
-        cdef Fetch fetch = Fetch.__new__(Fetch)
-        cdef bint bypassed = self.route(request) == BYPASS
-        cdef bint learning = not bypassed and request.origin == USER
-        cdef uint32_t at, slot, count = request.end_block - request.first
-        cdef uint64_t word, begin, end, hit_bytes = 0, key = <uint64_t>self.device << 40 | request.first
-        cdef int verdict
-        cdef Block* fill
-        fetch.prepare(index, request.buffer, 0, count)
-        fetch.listener, request.fetch = request, fetch
-        for at in range(count):
-            slot = find(index, key + at)
-            word = index.words[slot] if slot != NO_SLOT else 0
-            begin = request.start if at == 0 else 0
-            end = min(request.start + request.length - <uint64_t>at * BLOCK, <uint64_t>BLOCK)
-            if word and learning and not word & LOST:
-                index.policy.hit(slot, hit_bytes == 0)
-            if not sectors_of(begin, end) & ~word:
-                fetch.want(at, slot)
-                hit_bytes += end - begin
-                continue
-            self.counters.block_misses += request.origin == USER
-            if word & (DIRTY | LOST):
-                fetch.want(at, slot)
-                fetch.blocks[at].verdict = NEEDS_UNDERLAY
-            elif not bypassed:
-                verdict = index.policy.miss(key + at, False) if learning and not word else 0
-                word = self.word_for(request.first + at)
-                if verdict == DECLINE and not word & PINNED:
-                    continue
-                if request.append is None:
-                    request.append = Append.__new__(Append)
-                    request.append.prepare(index, request.buffer, 0, count)
-                    request.append.purpose = FILL
-                fill = &request.append.blocks[at]
-                fill.word, fill.verdict = word, max(verdict, 0)
-                fill.lane = PINNED_LANE if word & PINNED else verdict
-        self.count_read(request, hit_bytes, bypassed)
-        return hit_bytes
-
-    cdef void count_read(self, Request request, uint64_t hit_bytes, bint bypassed) noexcept:
-        cdef Counters* counters = self.counters
-        cdef bint hit = hit_bytes == request.length
-        if request.origin != USER:
-            return
-        counters.hit_bytes += hit_bytes
-        if bypassed:
-            counters.bypass_bytes += request.length - hit_bytes
-            counters.cache_bypass_hits += hit
-            counters.cache_bypass_misses += not hit
-        else:
-            counters.miss_bytes += request.length - hit_bytes
-            counters.cache_hits += hit
-            counters.cache_misses += not hit
-
-    cdef int read_misses(self, Request request) except -1:
-        cdef Block* blocks = request.fetch.blocks
-        cdef uint32_t run, at = 0, count = request.fetch.count
-        cdef uint64_t first = request.first
-        if request.append is not None:
-            self.fills[request] = None
-            if self.fills_barred or self.backing_writers.overlaps(first, request.end_block):
-                self.cancel_fills(first, request.end_block)
-        while at < count:
-            run = at
-            at += 1
-            if blocks[run].slot == NO_SLOT:
-                while at < count and blocks[at].slot == NO_SLOT:
-                    at += 1
-                self.read_backing(request, first + run, first + at, request.buffer, <size_t>run * BLOCK)
-            elif blocks[run].verdict == NEEDS_UNDERLAY:
-                underlay = new_buffer(BLOCK)
-                request.underlays = (request.underlays or []) + [(run, underlay)]
-                self.read_backing(request, first + run, first + at, underlay, 0)
-        return 0
-
-    cdef int read_backing(self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start) except -1:
-        cdef BackingRead io = BackingRead.__new__(BackingRead)
-        io.op, io.offset, io.buffer, io.start, io.request = READ, first * BLOCK, into, start, request
-        io.length = min(end * BLOCK, self.size_bytes) - io.offset
-        memset(into.data + start + io.length, 0, (end - first) * BLOCK - io.length)
-        request.parts += 1
-        self.backing.submit(io)
-        return 0
-
-    cdef int part_read(self, Request request) except -1:
-        cdef Append append = request.append
-        request.parts -= 1
-        if request.parts:
-            return 0
-        if request.backing_error or (request.fetch is not None and request.fetch.error):
-            self.unwatch(request)
-            return request.stall(BAD_BACKING if request.backing_error else BAD_BLOCK)
-        if request.underlays is not None:
-            fill_gaps(request)
-        if append is not None and append.cancelled:
-            self.unwatch(request)
-        elif append is not None:
-            append.listener = request
-            if request.origin == WARM or not append.begin():
-                append.listener = None
-                return request.stall(NO_ROOM)
-        request.end(0)
-        return 0
-
-    cpdef unwatch(self, Request request):
-        """Ends a read's fill, whether it has landed or will never begin."""
-        if request.append is not None:
-            request.append = None
-            del self.fills[request]
-
-
-cdef int fill_gaps(Request request) except -1:
-    """Completes partly written blocks with the backing device's sectors."""
-    cdef Buffer underlay
-    cdef size_t at, sector
-    for at, underlay in request.underlays:
-        for sector in range(BLOCK // SECTOR):
-            if not request.fetch.blocks[at].word >> (48 + sector) & 1:
-                memcpy(request.buffer.data + at * BLOCK + sector * SECTOR, underlay.data + sector * SECTOR, SECTOR)
-    return 0

@@ -9,7 +9,8 @@ import trio
 from fusecache.devices.core import Op
 from fusecache.engine.attachment import holding
 from fusecache.engine.ranges import Ranges
-from fusecache.engine.volume import AwaitedRequest, Mode, Origin
+from fusecache.engine.request import AwaitedRequest, Origin
+from fusecache.engine.router import Mode
 from fusecache.errors import FusecacheError
 from fusecache.store.catalogue import MOST_PINS
 from fusecache.store.geometry import BLOCK_BYTES
@@ -124,7 +125,7 @@ async def _load_range(image: "Image", store: Store, first: int, end: int, progre
             await trio.lowlevel.checkpoint()
             count = min(step, end - block)
             try:
-                if 0 in store.index.dirty_runs(image.volume.device, [(block, block + count)], WORD_PINNED)[1]:
+                if 0 in store.index.flagged(image.volume.device, [(block, block + count)], WORD_PINNED)[1]:
                     await _load(image, block, count)
             except OSError as error:
                 failures.append(error)

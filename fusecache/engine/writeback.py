@@ -276,6 +276,7 @@ class Writeback:
         """Brings home, at full speed, all that is dirty now. Raises HomingError with all that failed."""
         volume = self._image.volume
         self._drains += 1
+        volume.note_drain(+1)
         try:
             async with self._drain_turn:
                 await self._batches_ended()
@@ -289,6 +290,7 @@ class Writeback:
                     raise failure
         finally:
             self._drains -= 1
+            volume.note_drain(-1)
             self.wake()
 
     async def _batches_ended(self) -> None:

@@ -5,15 +5,14 @@ from typing import TYPE_CHECKING
 
 from fusecache.devices.core import Buffer
 from fusecache.engine.direct import write_directly
-from fusecache.engine.volume import Request, Route
-from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES
+from fusecache.engine.request import Request
+from fusecache.engine.router import Route
+from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES, WHOLE
 from fusecache.store.store import Store
 from fusecache.store.transfer import Purpose
 
 if TYPE_CHECKING:
     from fusecache.engine.image import Image
-
-WHOLE = 0xFF
 
 
 async def resume_write(image: "Image", request: Request) -> None:

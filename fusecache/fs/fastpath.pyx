@@ -1,12 +1,13 @@
 """The loop that serves images. It shares trio's thread, and hands it back as soon as trio has work."""
 
 from libc.stdint cimport int64_t
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+from posix.time cimport timespec
 
 import os
 
 import trio
 
+from fusecache.devices.core cimport now_ns
 from fusecache.devices.ring cimport Ring, current_ring
 from fusecache.fs.requests cimport Requests
 
@@ -130,12 +131,6 @@ cdef class FastPath:
         with nogil:
             ready = ppoll(self.watched + first, 3 - first, &timeout, NULL)
         return ready > 0 and self.watched[TRIO].revents and not self.watched[RING].revents
-
-
-cdef inline int64_t now_ns() noexcept:
-    cdef timespec time
-    clock_gettime(CLOCK_MONOTONIC, &time)
-    return <int64_t>time.tv_sec * 1_000_000_000 + time.tv_nsec
 
 
 def trio_epoll_fd():

@@ -2,7 +2,7 @@ from collections.abc import Callable, Mapping
 
 from fusecache.engine.image import Image
 from fusecache.engine.pool import Pool
-from fusecache.engine.volume import Request
+from fusecache.engine.request import Request
 
 class Requests:
     fuse_fd: int

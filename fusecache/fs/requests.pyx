@@ -10,7 +10,8 @@ import logging
 import os
 
 from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, new_buffer
-from fusecache.engine.volume cimport Request, Volume
+from fusecache.engine.request cimport Request
+from fusecache.engine.volume cimport Volume
 from fusecache.fs.failures import errno_for, for_kernel
 from fusecache.fs.protocol import MAX_REQUEST_BYTES
 

@@ -12,7 +12,7 @@ from fusecache.devices.model import ModelDevice
 from fusecache.devices.timing import Disk, Ssd, Timing
 from fusecache.engine.image import LONGEST_REQUEST_BYTES, Image
 from fusecache.engine.pool import Pool
-from fusecache.engine.volume import AwaitedRequest
+from fusecache.engine.request import AwaitedRequest
 from fusecache.errors import FusecacheError
 from fusecache.sim.loads import Load
 from fusecache.sim.series import Series, Stream, Timeline

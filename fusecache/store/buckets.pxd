@@ -4,6 +4,8 @@ from fusecache.policy.base cimport Occupancy, Policy
 
 cdef enum:
     BLOCK = 4096
+    SECTOR = 512
+    WHOLE = 0xff  # a mask with all sectors of a block
     MAX_CACHES = 16
     MAX_DEVICES = 256
     PINNED_LANE = 5       # DIRTY_LANE

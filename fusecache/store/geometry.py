@@ -5,6 +5,7 @@ from fusecache.units import format_size
 
 BLOCK_BYTES = 4096
 SECTOR_BYTES = 512
+WHOLE = 0xFF  # a mask with all sectors of a block
 DEFAULT_BUCKET_BYTES = 512 << 10
 BUCKET_SIZES = tuple(1 << shift for shift in range(14, 25))
 MAX_CACHES = 16

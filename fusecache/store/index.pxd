@@ -27,10 +27,10 @@ cdef class Index(Buckets):
     cdef Holdings held[MAX_DEVICES]
     cdef Holdings total
     cdef uint32_t scans[MAX_DEVICES]
-    cdef public uint32_t pool_buckets, log_buckets, write_lanes, most_blocks
+    cdef public uint32_t pool_buckets, log_buckets, write_lanes, most_blocks, least_gathered
     cdef public int crowded_percent
     cdef public bint checksummed
-    cdef public uint64_t stored_blocks, copied_blocks
+    cdef public uint64_t stored_blocks, copied_blocks, gathered_blocks
 
     cpdef int in_use(self) noexcept
     cdef bint can_append(self, int lane, uint32_t blocks) except -1

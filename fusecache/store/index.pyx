@@ -237,7 +237,7 @@ cdef class Index(Buckets):
             if word and not word & LOST and (word & flag != 0) != value:
                 self.reflag(slots[at], word ^ flag)
 
-    def dirty_runs(self, uint8_t device, list spans, uint64_t flags=DIRTY):
+    def flagged(self, uint8_t device, list spans, uint64_t flags=DIRTY):
         """For each block of these ranges its slot and valid sectors, or NO_SLOT and 0 unless it has such a
         flag; and the position in the tail by which all of them had been entered.
         """

@@ -4,13 +4,9 @@ from libc.string cimport memcpy, memset
 
 from fusecache.devices.core cimport new_buffer
 from fusecache.policy.base cimport DIRTY, LOST, NO_SLOT
-from fusecache.store.buckets cimport BLOCK
+from fusecache.store.buckets cimport BLOCK, SECTOR, WHOLE
 from fusecache.store.index cimport find
 from fusecache.store.transfer cimport Block
-
-cdef enum:
-    SECTOR = 512
-    WHOLE = 0xff
 
 
 cdef class Patch(Fetch):

@@ -219,7 +219,9 @@ cdef class Append(Transfer):
             return
         if self.purpose == COPY:
             index.copied_blocks += 1
-            if old == block.source and not index.scans[device_of(block.word)]:
+            # Only reclaim holds the source's bucket, so the same slot may have new data by now.
+            unchanged = old == block.source and index.checksums[old] == block.checksum
+            if unchanged and not index.scans[device_of(block.word)]:
                 index.place(block.slot, index.words[old], block.checksum, old, verdict)
             return
         index.stored_blocks += 1

@@ -143,6 +143,7 @@ async def remove_cache(life):
         await image.unpin()
     if not any(each.working for each in pool.caches if each is not cache):
         _forget_settings(world)
+        world.forsaken = frozenset(world.members) - {name}
     world.moving = name
     await pool.remove_cache(cache.name)
     world.learn_members(pool)

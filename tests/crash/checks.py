@@ -51,7 +51,7 @@ def _facts_are_old_or_new(life):
     # A start follows a device that has grown, but may not have got to it yet.
     world.facts = {subject: {value} for subject, value in found.items() if subject[0] != "size"}
     caches = {cache.location for cache in pool.caches}
-    if caches - {world.moving} != set(world.members) - {world.moving}:
+    if (caches ^ set(world.members)) - {world.moving, *world.forsaken}:
         raise BrokenPromise(f"the pool has {sorted(caches)}, not {world.members}")
 
 
@@ -110,7 +110,7 @@ def _only_dirty_sectors_differ(image, disk, offset, data):
         return
     first, end = offset // BLOCK, -(-(offset + len(data)) // BLOCK)
     dirty = (
-        image.store.index.dirty_runs(image.volume.device, [(first, end)])[1]
+        image.store.index.flagged(image.volume.device, [(first, end)])[1]
         if image.store
         else bytes(end - first)
     )

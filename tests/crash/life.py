@@ -100,7 +100,7 @@ class Life:
     def plan(self):
         """What a user would type, who may or may not think that a change under way was made."""
         world, chance = self.world, self.chance
-        caches = [name for name in world.members if name != world.moving]
+        caches = [name for name in world.members if name not in {world.moving, *world.forsaken}]
         if world.moving and (not caches or chance.random() < 0.5):
             caches.append(world.moving)
         chance.shuffle(caches)

@@ -23,6 +23,7 @@ CRAMPED_LIMITS = {
     "fusecache.engine.intents.INTENTS_PER_PAGE": 0,
     "fusecache.engine.direct.ZERO_STEP_BYTES": 64 << 10,
     "fusecache.engine.reclaim.COPY_BLOCKS": 3,
+    "fusecache.engine.reclaim.LEAST_GATHERED_BLOCKS": 2,
     "fusecache.store.store.VISIT_SLOTS": 2,
     "fusecache.store.store.MOST_EPOCHS": 2,
     "fusecache.store.log.HURRY_PAGES": 1,

@@ -121,6 +121,9 @@ class World:
     facts: dict = field(default_factory=dict)
     members: dict = field(default_factory=dict)  # the pool's cache devices, each with its name there
     moving: str | None = None  # the cache device that is being added or removed
+    forsaken: frozenset = (
+        frozenset()
+    )  # failed ones, which leave with the last that works, and stay as they are
     warm: dict = field(default_factory=dict)  # name: the clean blocks that a start must find
     troubled: bool = False  # a fault has struck, so requests may fail
     damaged: frozenset = frozenset()  # (name, block) of dirty blocks that have rotted
@@ -158,7 +161,7 @@ class World:
 
     def learn_members(self, pool):
         self.members = {cache.location: cache.name for cache in pool.caches}
-        self.moving, self.cacheless = None, not self.members
+        self.moving, self.forsaken, self.cacheless = None, frozenset(), not self.members
 
     def spans(self, name, size):
         """(offset, length) of each island, within so many bytes."""

@@ -95,6 +95,39 @@ async def test_a_failed_flush_is_not_reported_as_a_success_later(autojump_clock)
         assert await image.read(0, len(DATA)) == rig.disk.peek(0, len(DATA))
 
 
+async def test_a_write_that_is_lost_before_its_answer_fails(autojump_clock):
+    rig = Rig(cache_timing=Latency(0.1))
+    async with rig.image("writethrough") as image:
+
+        async def lose_it_while_it_is_being_cached():
+            while rig.disk.peek(MIB, 4096) != DATA[:4096]:
+                await trio.sleep(0.01)
+            await trio.sleep(0.01)
+            rig.disk.vanish()
+            rig.disk.come_back()
+            image.backing.notice_losses()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(lose_it_while_it_is_being_cached)
+            await fails(image.write(MIB, DATA))
+        await fails(image.flush())
+        assert await image.read(MIB, len(DATA)) == rig.disk.peek(MIB, len(DATA))
+
+
+async def test_a_flush_covers_the_write_that_makes_up_for_a_loss_meanwhile(autojump_clock):
+    rig = Rig(caches=(), disk_timing=Latency(0.1))
+    async with rig.image() as image:
+        await image.write(0, DATA)
+        rig.disk.fail(Op.FLUSH, times=1)
+        await fails(image.flush())
+        await image.write(MIB, DATA)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(image.write, 0, noise(len(DATA), 1))
+            await trio.sleep(0.05)
+            await image.flush()
+            assert rig.disk.peek(0, len(DATA), durable=True) == noise(len(DATA), 1)
+
+
 @pytest.mark.parametrize("fault, cure", [("vanish", "come_back"), ("hang", "release")])
 async def test_hits_go_on_while_the_backing_device_is_away(fault, cure, autojump_clock):
     rig = Rig()
