@@ -10,6 +10,7 @@ from fusecache.text import printable, printable_lines, redacted
 from fusecache.values import parse_assignments
 from fusecache_cli.live import mnt_argument
 from fusecache_cli.params import BACKING, LOCATION, MODE, SETTING, NamedDevice, ways_out
+from fusecache_cli.progress import late_progress
 
 
 @click.command("mount")
@@ -52,6 +53,7 @@ def command(
       fusecache mount /mnt/fc --cache /ssd/cache.bin \\
           --backing data=/hdd/disk.img --mode writeback
     """
+    from fusecache.engine.plan import Plan
     from fusecache.fs import launch, logs
     from fusecache.fs.session import Options
     from fusecache.statedir import state_directory
@@ -62,8 +64,7 @@ def command(
         raise click.UsageError(str(error)) from None
     for text in assignments.notes:
         _note(text)
-    options = Options(
-        mountpoint=os.path.realpath(mnt),
+    plan = Plan(
         caches=list(caches),
         backings=[_complete(backing) for backing in backings],
         device_settings=assignments.device | ({"cache_mode": mode} if mode else {}),
@@ -71,9 +72,8 @@ def command(
         without=list(without),
         trust=list(trust),
         discard_dirty=discard_dirty,
-        allow_other=allow_other,
-        fast_path=not no_fast_path,
     )
+    options = Options(os.path.realpath(mnt), plan, allow_other=allow_other, fast_path=not no_fast_path)
     state = state_directory()
     launch.prepare_mountpoint(options, [str(state), *([log_path] if log_path else [])], _note)
     if not caches:
@@ -83,7 +83,9 @@ def command(
         launch.run_in_foreground(options, log_fd)
     else:
         default = logs.default_log_path(state, options.mountpoint)
-        launch.run_as_daemon(options, _open_default_log(default) if log_fd is None else log_fd, _note)
+        log_fd = _open_default_log(default) if log_fd is None else log_fd
+        with late_progress("Reading the index") as report:
+            launch.run_as_daemon(options, log_fd, _note, report)
 
 
 def _complete(backing: NamedDevice) -> tuple[str, str]:

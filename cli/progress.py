@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Literal
 
 Report = Callable[[float, float | None], None]
@@ -26,3 +27,11 @@ def progress(title: str, unit: Literal["bytes", "items"] = "bytes") -> Iterator[
     with bars.Progress(*columns, console=console, transient=True, expand=True, redirect_stdout=False) as bar:
         task = bar.add_task(title, total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+@contextmanager
+def late_progress(title: str) -> Iterator[Report]:
+    """Has neither a bar nor its thread before the first report, so the work may fork until then."""
+    with ExitStack() as stack:
+        bar = cache(lambda: stack.enter_context(progress(title)))
+        yield lambda done, total: bar()(done, total)

@@ -38,7 +38,7 @@ def command(
     """
     from fusecache.control.writes import default_name
     from fusecache.engine.offline import recover_pool
-    from fusecache.engine.start import Plan
+    from fusecache.engine.plan import Plan
 
     named = [(name or default_name(location), location) for name, location in backings]
     plan = Plan(list(caches), named, without=list(without), trust=list(trust), discard_dirty=discard_dirty)

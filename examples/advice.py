@@ -17,9 +17,10 @@ from examples.hit_ratio import (
     traces_in,
 )
 from fusecache.policy.shards import LIVE_RATE, Sampler
-from fusecache.sim.curve import BLOCK_BYTES, Curve
+from fusecache.sim.curve import Curve
 from fusecache.sim.replay import replay
 from fusecache.sim.traces import Requests, read_trace
+from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.tunables import PoolSettings
 
 FRACTIONS = np.arange(1, 21) / 20  # of a trace's distinct blocks

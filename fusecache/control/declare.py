@@ -27,7 +27,10 @@ def always(context: Context, subject: object) -> bool:
 
 @dataclass(frozen=True)
 class File(Generic[S]):
-    """`read` gives the text without its newline. A file is left out while it has nothing true to show."""
+    """`read` gives the text without its newline, or an iterator over pieces of it with the newline.
+
+    A file is left out while it has nothing true to show.
+    """
 
     name: str
     help: str

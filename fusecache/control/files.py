@@ -245,7 +245,7 @@ POOL: Table[None] = Table(
     _BUCKET_SIZE,
     _TREE_DEPTH,
     File("btree_cache_size", "RAM that the index needs when full", _index_size, present=_has_cache),
-    File("status", "What `fusecache status --json` prints", lambda c, _: json.dumps(status(c))),
+    File("status", "What `fusecache status --json` prints", lambda c, _: status(c)),
     File(
         "jobs",
         "Running and recent jobs, as JSON",

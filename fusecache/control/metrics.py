@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache as memoized
-from itertools import accumulate
+from itertools import accumulate, islice
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 from fusecache.control.context import Context
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from fusecache.engine.request import Counters
 
 S = TypeVar("S")
+
+LINES_PER_PIECE = 500
 
 
 class Metric(NamedTuple, Generic[S]):
@@ -106,20 +108,24 @@ _OPS = {Op.READ: "read", Op.WRITE: "write", Op.FLUSH: "flush", Op.ZERO: "discard
 _FIRST_BIN = 3  # bin i reaches to 2^i microseconds, and next to nothing is faster than this one
 
 
-def metrics(context: Context) -> str:
+def metrics(context: Context) -> Iterator[str]:
+    lines = _lines(context)
+    while piece := list(islice(lines, LINES_PER_PIECE)):
+        yield "\n".join(piece) + "\n"
+
+
+def _lines(context: Context) -> Iterator[str]:
     pool = context.pool
     images = [(_labels(device=image.name), image) for image in pool.images.values()]
+    yield from _families(OF_POOL, [(_labels(uuid=pool.uuid), context)] if pool.uuid else [])
+    yield from _families(OF_CACHE, [(_labels(cache=cache.name), cache) for cache in pool.caches])
+    yield from _families([INFO], [(f"{labels},{_description(image)}", image) for labels, image in images])
+    yield from _families(OF_IMAGE, images)
     counts = [(labels, image.volume.counts()) for labels, image in images]
-    lines = [
-        *_families(OF_POOL, [(_labels(uuid=pool.uuid), context)] if pool.uuid else []),
-        *_families(OF_CACHE, [(_labels(cache=cache.name), cache) for cache in pool.caches]),
-        *_families([INFO], [(f"{labels},{_description(image)}", image) for labels, image in images]),
-        *_families(OF_IMAGE, images),
-        *_families(OF_COUNTS, counts),
-        *_heading(LATENCY, LATENCY_HELP, "histogram"),
-        *(line for labels, each in counts for line in _histograms(labels, each)),
-    ]
-    return "\n".join(lines)
+    yield from _families(OF_COUNTS, counts)
+    yield from _heading(LATENCY, LATENCY_HELP, "histogram")
+    for labels, each in counts:
+        yield from _histograms(labels, each)
 
 
 def _labels(**labels: str) -> str:

@@ -1,6 +1,8 @@
-"""Every figure of a mount at one instant, exact: `pool/status`, and so `status --json` and `top`."""
+"""Every figure of a mount, exact: `pool/status`, and so `status --json` and `top`."""
 
+import json
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import trio
@@ -14,10 +16,20 @@ from fusecache.text import redacted
 
 Json = dict[str, Any]
 
+DEVICES_PER_PIECE = 16
 
-def status(context: Context) -> Json:
+
+def status(context: Context) -> Iterator[str]:
+    images, devices = list(context.pool.images.values()), list[Json]()
+    for at in range(0, len(images), DEVICES_PER_PIECE):
+        if at:
+            yield ""
+        devices += map(_device, images[at : at + DEVICES_PER_PIECE])
+    yield json.dumps(_whole(context, devices)) + "\n"
+
+
+def _whole(context: Context, devices: list[Json]) -> Json:
     pool = context.pool
-    devices = [_device(image) for image in pool.images.values()]
     of_devices = [f"{device['name']}: {problem}" for device in devices for problem in device["problems"]]
     return {
         "pid": os.getpid(),

@@ -3,6 +3,7 @@
 import errno
 import os
 import stat
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import trio
@@ -60,12 +61,14 @@ class ControlTree:
             for name, entry in directory.entries(self._context)
         ]
 
-    def read(self, path: TreePath) -> bytes:
-        """A file's whole text, never empty. It waits for nothing."""
+    def read(self, path: TreePath) -> Iterator[bytes]:
+        """A file's text, never empty. One that takes long comes in pieces, with time for requests between."""
         bound = self._file(path)
         if bound.file.read is None:
             raise _os_error(errno.EACCES)
-        return f"{bound.file.read(self._context, bound.subject)}\n".encode(errors="backslashreplace")
+        text = bound.file.read(self._context, bound.subject)
+        pieces = text if isinstance(text, Iterator) else [f"{text}\n"]
+        return (piece.encode(errors="backslashreplace") for piece in pieces)
 
     async def write(self, path: TreePath, data: bytes, caller: Caller) -> None:
         """Take one write(2) as one whole value, whatever its offset."""

@@ -12,8 +12,9 @@ from fusecache.devices.core import Device
 from fusecache.devices.uri import shown
 from fusecache.engine.assembly import Assembly, assemble, dirty_ranges_on
 from fusecache.engine.host import Host
+from fusecache.engine.plan import Plan
 from fusecache.engine.ranges import Ranges
-from fusecache.engine.start import Plan, open_pool
+from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES, memory_bytes
 from fusecache.store.index import WORD_BLOCK, WORD_DIRTY, WORD_KEY, WORD_LOST

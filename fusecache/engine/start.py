@@ -6,7 +6,7 @@ import os
 import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import trio
 
@@ -17,13 +17,13 @@ from fusecache.engine.admission import Finding, Leave, RefusedError
 from fusecache.engine.assembly import Assembly, assemble, dirty_ranges_on, refuse_losses
 from fusecache.engine.host import Host
 from fusecache.engine.image import Image
+from fusecache.engine.plan import Plan
 from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.stop import stop
 from fusecache.errors import FusecacheError
 from fusecache.store.catalogue import BackingRecord
 from fusecache.store.recovery import DamagedLogError, Progress
-from fusecache.store.superblock import Superblock
 from fusecache.text import quoted
 from fusecache.tunables import DEVICE_TUNABLES, POOL_TUNABLES, Value, apply_known, check_value
 from fusecache.turns import for_each
@@ -31,20 +31,6 @@ from fusecache.turns import for_each
 logger = logging.getLogger("fusecache")
 
 PATIENCE_SECONDS = 4  # for a remembered backing device
-
-
-@dataclass
-class Plan:
-    caches: list[str] = field(default_factory=list)
-    backings: list[tuple[str, str]] = field(default_factory=list)  # (name, location)
-    device_settings: dict[str, Value] = field(default_factory=dict)  # for those named, or else for all
-    pool_settings: dict[str, Value] = field(default_factory=dict)
-    without: list[str] = field(default_factory=list)
-    trust: list[str] = field(default_factory=list)
-    discard_dirty: bool = False
-    known_only: bool = False  # refuse a backing device that the pool does not remember
-    # For a simulated cache device that holds no data, and so cannot be asked: what formatting it gave.
-    superblock: Superblock | None = None
 
 
 @dataclass

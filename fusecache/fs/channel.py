@@ -30,6 +30,9 @@ class Channel:
         with contextlib.suppress(ConnectionError):
             socket.send_fds(self.socket, [data.encode()], [] if fd is None else [fd])
 
+    def pass_on(self, message: Message) -> None:
+        self.send(message.kind, *message.arguments)
+
     def receive(self) -> Message | None:
         """Waits for a message. None means that the other side has gone."""
         try:

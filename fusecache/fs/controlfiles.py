@@ -7,6 +7,8 @@ import os
 import stat
 from dataclasses import dataclass
 
+import trio
+
 from fusecache.control.tree import Caller, ControlTree, Node, TreePath
 from fusecache.fs.session import Ledger
 
@@ -81,11 +83,16 @@ class ControlFiles:
                 return handle
         raise OSError(errno.ENFILE, "this file is open too often")
 
-    def read(self, handle: int, offset: int, length: int) -> bytes:
+    async def read(self, handle: int, offset: int, length: int) -> bytes:
         """A read from the start takes a new value, and those that go on from there see that same one."""
         file = self._file(handle)
         if file.text is None or offset == 0:
-            file.text = self._tree.read(file.path)
+            pieces: list[bytes] = []
+            for piece in self._tree.read(file.path):
+                if pieces:
+                    await trio.lowlevel.checkpoint()
+                pieces.append(piece)
+            file.text = b"".join(pieces)
         return file.text[offset : offset + length]
 
     async def write(self, handle: int, data: bytes) -> None:

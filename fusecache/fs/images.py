@@ -11,10 +11,11 @@ from fusecache.devices.blocking import in_thread
 from fusecache.engine.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs import protocol
-from fusecache.fs.session import MAX_IMAGES, Session
+from fusecache.fs.session import Session
 from fusecache.fs.users import users_of
+from fusecache.store.geometry import MAX_BACKINGS
 
-FIRST_IMAGE_INODE = MAX_IMAGES  # so that the remainder of an inode is its image's number
+FIRST_IMAGE_INODE = MAX_BACKINGS  # so that the remainder of an inode is its image's number
 
 log = logging.getLogger("fusecache")
 
@@ -30,7 +31,7 @@ class Images:
         self.refresh()
 
     def inode_of(self, image: Image) -> int:
-        return FIRST_IMAGE_INODE + self._ledger.removals[image.number] * MAX_IMAGES + image.number
+        return FIRST_IMAGE_INODE + self._ledger.removals[image.number] * MAX_BACKINGS + image.number
 
     def named(self, name: str) -> Image:
         image = self._pool.images.get(name)

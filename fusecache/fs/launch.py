@@ -27,12 +27,12 @@ log = logging.getLogger("fusecache")
 
 def prepare_mountpoint(options: Options, own_files: list[str], note: Note) -> None:
     """Refuses what cannot work, and clears a dead mount. `own_files` are others that the server will use."""
-    mountpoint, where = options.mountpoint, printable(options.mountpoint)
+    mountpoint, plan, where = options.mountpoint, options.plan, printable(options.mountpoint)
     _fill_standard_descriptors()
     _refuse_if_served(mountpoint)
     dependents = Dependents(mountpoint)
     program = [__file__, os.__file__, sys.prefix]
-    for location in [*options.caches, *(location for _, location in options.backings), *own_files, *program]:
+    for location in [*plan.caches, *(location for _, location in plan.backings), *own_files, *program]:
         dependents.refuse(location)
     # `python -m` looks for modules in its first working directory, which may be the mount point.
     sys.path[:] = [entry for entry in sys.path if not lies_in(os.path.abspath(entry), mountpoint)]
@@ -72,10 +72,10 @@ def run_in_foreground(options: Options, log_fd: int | None) -> None:
     """Returns after the unmount."""
     os.chdir("/")
     logs.start_logging(2 if log_fd is None else log_fd)
-    Supervisor(options, _tell_systemd_ready, lambda text: None).run()
+    Supervisor(options, _tell_systemd_ready, lambda news: None).run()
 
 
-def run_as_daemon(options: Options, log_fd: int, note: Note) -> None:
+def run_as_daemon(options: Options, log_fd: int, note: Note, progress: Callable[[int, int], None]) -> None:
     """Returns once the images work."""
     ours, theirs = Channel.pair()
     pid = os.fork()
@@ -90,6 +90,8 @@ def run_as_daemon(options: Options, log_fd: int, note: Note) -> None:
                 return _tell_systemd_ready(f"\nMAINPID={pid}")
             if message.kind == "note":
                 note(message.arguments[0])
+            elif message.kind == "progress":
+                progress(*message.arguments)
             else:
                 refusal = message.arguments[0]
                 break
@@ -110,7 +112,7 @@ def _become_daemon(options: Options, log_fd: int, parent: Channel) -> NoReturn:
             os.dup2(source, target)
         _close_inherited_descriptors()
         logs.start_logging(2)
-        Supervisor(options, lambda: parent.send("ready"), lambda text: parent.send("note", text)).run()
+        Supervisor(options, lambda: parent.send("ready"), parent.pass_on).run()
         exit_code = 0
     except BaseException as error:
         is_known = isinstance(error, FusecacheError)

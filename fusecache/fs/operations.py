@@ -145,7 +145,7 @@ class Operations(pyfuse3.Operations):
     @handler
     async def read(self, fh: int, off: int, size: int) -> bytes:
         if is_control(fh):
-            return self._control.read(fh, off, size)
+            return await self._control.read(fh, off, size)
         image = self._images.at(fh)
         length = min(size, image.size_bytes - off)
         return bytes(await image.read(off, length)) if length > 0 else b""

@@ -10,7 +10,8 @@ from collections.abc import AsyncIterator
 
 import trio
 
-from fusecache.engine.start import Plan, open_pool
+from fusecache.engine.plan import Plan
+from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from fusecache.fs.channel import Channel
 from fusecache.fs.fastpath import Runnable
@@ -20,6 +21,7 @@ from fusecache.fs.session import SERVER_NAME, Session, stop_signals
 from fusecache.text import printable
 
 PR_SET_NAME, PR_SET_IO_FLUSHER = 15, 57
+REPORT_EVERY_SECONDS = 0.5  # so a quick start shows no progress at all
 GRACE_SECONDS = 2.0  # for the requests under way at a stop
 
 log = logging.getLogger("fusecache")
@@ -73,7 +75,7 @@ class Server:
     def __init__(self, session: Session, channel: Channel) -> None:
         self.runnable = Runnable()
         self._session, self._channel = session, channel
-        self._notes = NoteSender(channel)
+        self._notes, self._next_report = NoteSender(channel), 0.0
         self._starting, self._serving = trio.CancelScope(), trio.CancelScope()
         # A successor must open the pool even if it is to stop at once: it holds acknowledged writes.
         self._may_cancel_start = not session.is_takeover
@@ -91,30 +93,24 @@ class Server:
                 nursery.cancel_scope.cancel()
 
     async def _use_pool(self, host: SupervisedHost) -> None:
+        session = self._session
+        plan = Plan(session.caches) if session.is_takeover else session.options.plan
+        self._next_report = trio.current_time() + REPORT_EVERY_SECONDS
         # Requests outlast the pool. Its stop ends those that hang, and must not find one cancelled halfway.
         async with trio.open_nursery() as requests:
-            async with open_pool(host, self._plan()) as pool:
+            async with open_pool(host, plan, self._report) as pool:
                 self._may_cancel_start = False
                 await host.follow(pool)
-                if (fuse_fd := self._session.fuse_fd) is not None:
+                if (fuse_fd := session.fuse_fd) is not None:
                     chores = await requests.start(_hold_nursery)
-                    await self._serve(Frontend(pool, host, self._session, fuse_fd, requests, chores))
+                    await self._serve(Frontend(pool, host, session, fuse_fd, requests, chores))
                     chores.cancel_scope.cancel()
             requests.cancel_scope.cancel()
 
-    def _plan(self) -> Plan:
-        options = self._session.options
-        if self._session.is_takeover:
-            return Plan(caches=self._session.caches)
-        return Plan(
-            caches=options.caches,
-            backings=options.backings,
-            device_settings=options.device_settings,
-            pool_settings=options.pool_settings,
-            without=options.without,
-            trust=options.trust,
-            discard_dirty=options.discard_dirty,
-        )
+    def _report(self, done_bytes: int, total_bytes: int) -> None:
+        if trio.current_time() >= self._next_report:
+            self._next_report = trio.current_time() + REPORT_EVERY_SECONDS
+            self._channel.send("progress", done_bytes, total_bytes)
 
     async def _serve(self, frontend: Frontend) -> None:
         with self._serving:

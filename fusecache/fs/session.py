@@ -7,10 +7,10 @@ import time
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from fusecache.engine.plan import Plan
 from fusecache.fs.protocol import Abilities
-from fusecache.tunables import Value
+from fusecache.store.geometry import MAX_BACKINGS
 
-MAX_IMAGES = 256
 SERVER_NAME = b"fusecache-serve"  # in ps and top
 
 
@@ -25,13 +25,7 @@ class Options:
     """The command line of `mount`. Paths are absolute, and the mount point is a real path."""
 
     mountpoint: str
-    caches: list[str]
-    backings: list[tuple[str, str]] = field(default_factory=list)
-    device_settings: dict[str, Value] = field(default_factory=dict)
-    pool_settings: dict[str, Value] = field(default_factory=dict)
-    without: list[str] = field(default_factory=list)
-    trust: list[str] = field(default_factory=list)
-    discard_dirty: bool = False
+    plan: Plan
     allow_other: bool = False
     fast_path: bool = True
 
@@ -48,9 +42,9 @@ class Ledger:
     """Counters that give inodes and file handles the same meaning in every server of a mount."""
 
     def __init__(self) -> None:
-        words = memoryview(mmap.mmap(-1, 8 * (2 * MAX_IMAGES + 1))).cast("q")
-        self.opens = words[:MAX_IMAGES]  # by image number
-        self.removals = words[MAX_IMAGES:-1]  # how many images had this number before
+        words = memoryview(mmap.mmap(-1, 8 * (2 * MAX_BACKINGS + 1))).cast("q")
+        self.opens = words[:MAX_BACKINGS]  # by image number
+        self.removals = words[MAX_BACKINGS:-1]  # how many images had this number before
         self._handles = words[-1:]
 
     def next_handle(self) -> int:

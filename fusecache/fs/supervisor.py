@@ -50,26 +50,26 @@ class Life:
 
 
 class Supervisor:
-    """`on_ready` is called once, when the images work; `on_note` with each warning up to then."""
+    """`on_ready` is called once, when the images work; `on_news` with each warning and progress before."""
 
     def __init__(
-        self, options: Options, on_ready: Callable[[], None], on_note: Callable[[str], None]
+        self, options: Options, on_ready: Callable[[], None], on_news: Callable[[Message], None]
     ) -> None:
-        self._options, self._on_ready, self._on_note = options, on_ready, on_note
+        self._options, self._on_ready, self._on_news = options, on_ready, on_news
         self._server_pid: int | None = None
         self._is_stopping = self._must_unmount = False
 
     def run(self) -> None:
         """Mounts, and returns after a clean stop. Raises FusecacheError after any other end."""
-        options = self._options
+        options, caches = self._options, self._options.plan.caches
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if it came ignored, no exit status would be kept
         for number in stop_signals():
             signal.signal(number, self._pass_signal_on)
-        source = redacted(options.caches[0]) if options.caches else "fusecache"
+        source = redacted(caches[0]) if caches else "fusecache"
         fuse_fd = mounting.mount(options.mountpoint, source, allow_other=options.allow_other)
         mount = our_mount_at(options.mountpoint)
         abilities = protocol.negotiate(fuse_fd, fast_path=options.fast_path)
-        self._session = Session(options, fuse_fd, abilities, options.caches)
+        self._session = Session(options, fuse_fd, abilities, caches)
         try:
             self._keep_serving()
         finally:
@@ -135,8 +135,8 @@ class Supervisor:
                 channel.send("released", token)
             case ("caches", [locations], _):
                 session.caches = locations
-            case ("note", [text], _) if not session.is_takeover:
-                self._on_note(text)
+            case ("note" | "progress", _, _) if not session.is_takeover:
+                self._on_news(message)
             case ("refusal", [text], _):
                 life.refusal = text
             case ("ready", _, _):

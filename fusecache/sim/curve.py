@@ -6,8 +6,7 @@ from typing import NamedTuple, Self
 
 from fusecache.errors import FusecacheError
 from fusecache.policy.shards import Sampler
-
-BLOCK_BYTES = 4096
+from fusecache.store.geometry import BLOCK_BYTES
 
 
 class Point(NamedTuple):

@@ -9,8 +9,9 @@ import trio
 
 from fusecache.devices.core import Device
 from fusecache.engine.modelhost import ModelHost
+from fusecache.engine.plan import Plan
 from fusecache.engine.pool import Pool
-from fusecache.engine.start import Plan, open_pool
+from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from fusecache.store import geometry
 from fusecache.store.formatting import format_pool

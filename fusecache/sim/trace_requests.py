@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fusecache.sim.curve import BLOCK_BYTES
 from fusecache.sim.trace_rows import Integers, Rows
+from fusecache.store.geometry import BLOCK_BYTES
 
 ADDRESS_SPACE = 1 << 52
 DISK_SPAN = 1 << 44

@@ -1,10 +1,10 @@
 """Sizes: where things lie on a cache device, how large the log must be, and the limits of the format."""
 
 from fusecache.errors import FusecacheError
+from fusecache.units import SECTOR_BYTES as SECTOR_BYTES
 from fusecache.units import format_size
 
 BLOCK_BYTES = 4096
-SECTOR_BYTES = 512
 WHOLE = 0xFF  # a mask with all sectors of a block
 DEFAULT_BUCKET_BYTES = 512 << 10
 BUCKET_SIZES = tuple(1 << shift for shift in range(14, 25))

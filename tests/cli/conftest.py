@@ -5,7 +5,8 @@ import pytest
 import trio
 
 from fusecache.engine.host import LocalHost
-from fusecache.engine.start import Plan, open_pool
+from fusecache.engine.plan import Plan
+from fusecache.engine.start import open_pool
 from fusecache_cli.main import run
 
 MIB = 1 << 20

@@ -33,7 +33,7 @@ class Shell:
         return here
 
     def cat(self, path):
-        text = self.tree.read(self.resolve(path)).decode()
+        text = b"".join(self.tree.read(self.resolve(path))).decode()
         assert text.endswith("\n")
         return text[:-1]
 

@@ -27,7 +27,7 @@ def read_everything(shell):
         if node.target:
             shell.resolve("/".join(path))
         elif stat.S_ISREG(node.mode) and node.mode & 0o400:
-            texts["/".join(path)] = shell.tree.read(path)
+            texts["/".join(path)] = b"".join(shell.tree.read(path))
     return texts
 
 

@@ -4,7 +4,7 @@ import errno
 
 import trio
 
-from fusecache.engine.start import Plan
+from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from fusecache.store.recovery import DamagedLogError
 from fusecache.store.superblock import read_label

@@ -7,7 +7,8 @@ from contextlib import asynccontextmanager, contextmanager
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.engine.start import Plan, open_pool
+from fusecache.engine.plan import Plan
+from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from tests.crash.reference import BrokenPromise
 from tests.crash.warmth import Warmth

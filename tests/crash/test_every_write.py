@@ -4,7 +4,7 @@ or the new one, and has all the data.
 
 import pytest
 
-from fusecache.engine.start import Plan
+from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from tests.crash import checks
 from tests.crash.simulator import format_caches

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.engine.start import Plan
+from fusecache.engine.plan import Plan
 from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused
 
 DATA, LONG = noise(64 * KIB), noise(1900 * KIB)

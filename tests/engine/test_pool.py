@@ -7,7 +7,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.engine.offline import check_pool, inspect_pool, recover_pool, survey
-from fusecache.engine.start import Plan
+from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from tests.rig import KIB, MIB, Rig, fails, noise, refused
 

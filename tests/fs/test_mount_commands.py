@@ -1,6 +1,7 @@
 """mount, loop and umount: their ends, their refusals and their messages."""
 
 import os
+import pty
 import signal
 import socket
 from pathlib import Path
@@ -207,3 +208,14 @@ def test_loop_shows_the_partitions_of_an_image(scratch):
     mount = scratch.mount("--cache", scratch.cache(), "--backing", f"data={backing}")
     assert read_at(mount.loop() + "p1", 0, 6) == b"inside"
     mount.umount()
+
+
+def test_a_long_start_shows_its_progress_on_a_terminal(scratch):
+    scratch.start().umount()
+    screen, terminal = pty.openpty()
+    at_once = "from fusecache.fs import server; server.REPORT_EVERY_SECONDS = 0"
+    with open(screen, "rb", buffering=0) as shown, open(terminal, "wb"):
+        patch = f"{at_once}\nimport os; os.dup2({terminal}, 2)"
+        scratch.mount(patch=patch, pass_fds=[terminal], env=os.environ | {"TERM": "xterm"})
+        os.set_blocking(screen, False)
+        assert b"Reading the index" in shown.read(65536)

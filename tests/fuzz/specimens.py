@@ -9,7 +9,8 @@ import trio
 
 from fusecache.devices.model import ModelDevice
 from fusecache.engine.modelhost import ModelHost
-from fusecache.engine.start import Plan, open_pool
+from fusecache.engine.plan import Plan
+from fusecache.engine.start import open_pool
 from fusecache.store.formatting import format_pool
 from fusecache.store.geometry import device_bytes_for
 from tests.crash.virtual import in_virtual_time

@@ -2,7 +2,8 @@
 
 from fusecache.engine.modelhost import ModelHost
 from fusecache.engine.offline import check_pool, inspect_pool
-from fusecache.engine.start import Plan, open_pool
+from fusecache.engine.plan import Plan
+from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from tests.crash.virtual import in_virtual_time
 from tests.fuzz.damage import BLOW, Vandal

@@ -7,7 +7,8 @@ import pytest
 
 from fusecache.engine.modelhost import ModelHost
 from fusecache.engine.offline import check_pool
-from fusecache.engine.start import Plan, open_pool
+from fusecache.engine.plan import Plan
+from fusecache.engine.start import open_pool
 from fusecache.store.superblock import VERSION
 from tests.upgrade import sample
 
