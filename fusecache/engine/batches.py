@@ -20,7 +20,7 @@ class Runs:
     """Ascending blocks, with neighbours merged."""
 
     def __init__(self, firsts: NDArray[np.int64], counts: NDArray[np.int64]) -> None:
-        self._firsts, self._counts = firsts, counts
+        self.firsts, self.counts = firsts, counts
         self.blocks = int(counts.sum())
 
     @classmethod
@@ -30,34 +30,39 @@ class Runs:
 
     def touching(self, ranges: Ranges) -> "Runs":
         starts, lengths = np.array(list(ranges), np.int64).reshape(-1, 2).T
-        begun = np.searchsorted(starts, (self._firsts + self._counts) * BLOCK_BYTES)
-        ended = np.searchsorted(starts + lengths, self._firsts * BLOCK_BYTES, side="right")
-        return Runs(self._firsts[begun > ended], self._counts[begun > ended])
-
-    def listed(self) -> list[Run]:
-        return list(zip(self._firsts.tolist(), self._counts.tolist(), strict=True))
+        begun = np.searchsorted(starts, (self.firsts + self.counts) * BLOCK_BYTES)
+        ended = np.searchsorted(starts + lengths, self.firsts * BLOCK_BYTES, side="right")
+        return Runs(self.firsts[begun > ended], self.counts[begun > ended])
 
 
 class Sweep:
-    """Hands out runs in order, a parcel at a time."""
+    """Hands out runs in order, a parcel at a time. It is true while any are left."""
 
     def __init__(self, runs: Runs, backwards: bool = False) -> None:
-        self.left = runs.listed()[:: 1 if backwards else -1]  # the next is last
+        self._left = np.column_stack((runs.firsts, runs.counts))[:: -1 if backwards else 1]
+
+    def __bool__(self) -> bool:
+        return len(self._left) > 0
 
     def take(self, most_runs: int, most_blocks: int = MOST_PARCEL_BLOCKS) -> list[Run]:
         """A run is cut only if it is too long for a parcel of its own."""
-        left, parcel = self.left, list[Run]()
-        first, count = left[-1]
-        if count > most_blocks:
-            left[-1] = first + most_blocks, count - most_blocks
+        parcel: list[Run] = []
+        for first, count in self._left[: min(most_runs, most_blocks)].tolist():
+            if count > most_blocks:
+                break
+            parcel.append((first, count))
+            most_blocks -= count
+        if not parcel:
+            self._left[0] = first + most_blocks, count - most_blocks
             return [(first, most_blocks)]
-        while left and len(parcel) < most_runs and left[-1][1] <= most_blocks:
-            most_blocks -= left[-1][1]
-            parcel.append(left.pop())
+        self.skip(len(parcel))
         return parcel
 
     def skip(self, runs: int) -> None:
-        del self.left[max(0, len(self.left) - runs) :]
+        self._left = self._left[runs:]
+
+    def rest(self) -> list[Run]:
+        return [(first, count) for first, count in self._left.tolist()]
 
 
 class Batch:

@@ -56,8 +56,8 @@ async def _send(courier: Courier, batches: list[Batch], advance: Callable[[int],
     for batch in (each for each in batches if each.runs.blocks):
         async with courier.trip(batch, failure) as trip:
             sweep = Sweep(batch.runs)
-            while sweep.left and not trip.device_gone:
+            while sweep and not trip.device_gone:
                 advance(courier.send(trip, sweep.take(await courier.room(hurried=True))))
-            trip.give_up(sweep.left)
+            trip.give_up(sweep.rest())
         failure = trip.failure
     return failure

@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
+import trio
 from numpy.typing import NDArray
 
 from fusecache.devices.core import AwaitedIo, Buffer, Op
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from fusecache.engine.image import Image
 
 MOST_ERRORS_TO_PROBE = 1024
+WRITES_PER_STEP = 8  # are marked clean before requests get their turn
 DEVICE_GONE = (errno.ENODEV, errno.ENXIO, errno.ETIMEDOUT, errno.ESHUTDOWN, errno.ENOTCONN)
 
 Span = tuple[int, int]  # of blocks: the first, and the one after the last
@@ -175,7 +177,13 @@ class Homing:
             await backing.flush()
         except OSError as error:
             raise self._error(error, (span for each in written for span in each.spans)) from error
-        if void := [span for each in written if not await self._mark_clean(each) for span in each.spans]:
+        void: list[Span] = []
+        for position, each in enumerate(written, 1):
+            if not await self._mark_clean(each):
+                void += each.spans
+            if position % WRITES_PER_STEP == 0:
+                await trio.lowlevel.checkpoint()
+        if void:
             raise self._error(OSError(errno.EIO, "the device may have dropped unflushed writes"), void)
 
     async def _mark_clean(self, written: _Written) -> bool:

@@ -86,7 +86,7 @@ class Reclaim:
                     break
                 # A policy that keeps nearly everything would never free a bucket.
                 await self._empty(bucket, ask_policy=victims < 4 * goal + 16)
-                if background and victims % 8 == 7:
+                if background and victims % 4 == 3:
                     await trio.lowlevel.checkpoint()
             # Others may take what the commit frees; then it is worth trying again.
             met, opened = index.free_buckets + len(index.retired) >= wanted, index.buckets_opened

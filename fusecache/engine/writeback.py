@@ -234,7 +234,7 @@ class Writeback:
         idle = self.gear == Gear.IDLE
         # What a leap over a bad range has missed is reached from the other side.
         sweep = Sweep(trip.batch.runs, backwards=self._failed_batches > 0 and self._dice.random() < 0.5)
-        while sweep.left:
+        while sweep:
             gear = await self._due()
             if gear in (Gear.PAUSED, Gear.DRAINING) or idle != (gear == Gear.IDLE) or trip.device_gone:
                 return

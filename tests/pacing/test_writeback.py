@@ -65,7 +65,7 @@ def test_neighbours_are_merged_up_to_a_mebibyte():
     runs = Runs.of_blocks(np.array([3, 5, 6, *range(1000, 1300)]))
     sweep = Sweep(runs)
     assert [sweep.take(8) for _ in range(3)] == [[(3, 1), (5, 2)], [(1000, 256)], [(1256, 44)]]
-    assert runs.touching(Ranges([(4 * BLOCK, BLOCK), (6 * BLOCK + 512, 512)])).listed() == [(5, 2)]
+    assert Sweep(runs.touching(Ranges([(4 * BLOCK, BLOCK), (6 * BLOCK + 512, 512)]))).rest() == [(5, 2)]
 
 
 @pytest.mark.parametrize("sectors", [8, 100, 400])
