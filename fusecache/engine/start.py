@@ -210,6 +210,8 @@ class _Start:
         for cache in pool.caches:
             if pool.handover.cache_failed[cache.member.number]:
                 store.fail(cache, "it had failed under the last server")
+        for cache in await store.find_dropped_writes():
+            store.fail(cache, "it has dropped writes of the last server")
         try:
             if not store.failed:
                 await store.activate()

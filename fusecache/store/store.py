@@ -16,18 +16,20 @@ from fusecache.store import geometry
 from fusecache.store.cache import Cache, LogCopy
 from fusecache.store.catalogue import Catalogue
 from fusecache.store.geometry import BLOCK_BYTES
-from fusecache.store.index import Index
+from fusecache.store.index import WORD_DIRTY, Index
 from fusecache.store.log import Log
 from fusecache.store.pages import replay_records
-from fusecache.store.recovery import DamagedLogError, Progress, Recovered, Recovery
+from fusecache.store.recovery import RECORD, DamagedLogError, Progress, Recovered, Recovery
 from fusecache.store.superblock import Member, Superblock, remembered
 from fusecache.store.tail import Tail
+from fusecache.store.transfer import Fetch
 from fusecache.units import format_size
 
 logger = logging.getLogger("fusecache")
 
 Slots = NDArray[np.uint32]
 VISIT_SLOTS = 512
+READ_BACK_SLOTS = 2048
 MOST_EPOCHS = 32
 CACHE_TIMEOUT_SECONDS = 30
 MOST_ERRORS_IN_A_ROW = 64
@@ -105,6 +107,20 @@ class Store:
         except ValueError as error:
             raise DamagedLogError(self.location, str(error)) from error
         self.restock()
+
+    async def find_dropped_writes(self) -> list[Cache]:
+        """The devices that lack dirty data of the tail. A server may have died over a flush that failed."""
+        index, found = self.index, set[int]()
+        slots = np.unique(np.frombuffer(self.tail.uncommitted(), RECORD)["slot"])
+        slots = slots[index.slot_words[slots] & np.uint64(WORD_DIRTY) != 0]
+        for at in range(0, len(slots), READ_BACK_SLOTS):
+            fetch = Fetch(index, slots[at : at + READ_BACK_SLOTS])
+            await fetch.wait()
+            found.update(slot for _, slot, _, code in fetch.failures() if code == errno.EBADMSG)
+        return list(dict.fromkeys(map(self._cache_of, sorted(found))))
+
+    def _cache_of(self, slot: int) -> Cache:
+        return self.caches[int(self.index.bucket_cache[slot >> self.index.bucket_shift])]
 
     def _adopt_slots(self) -> None:
         index, size = self.index, self.index.bucket_blocks
@@ -197,7 +213,7 @@ class Store:
             self.on_failure(cache)
 
     def note_bad_block(self, slot: int, code: int) -> None:
-        cache = self.caches[int(self.index.bucket_cache[slot >> self.index.bucket_shift])]
+        cache = self._cache_of(slot)
         cache.device.errors += code == errno.EBADMSG
         cache.bad_reads += 1
         if cache.bad_reads == 1 and not cache.device.abandoned:

@@ -79,7 +79,9 @@ class Life:
 
     def cut(self):
         if self.after is None:
-            if not self.replaceable:
+            # A stated limit: no successor learns of a backing device's failed flush that nobody has seen.
+            failures = [self.world.disks[name].flush_failed_at for name in self.world.references]
+            if not self.replaceable or trio.current_time() in failures:
                 self.rule_out_takeover()
             self.note(f"---- {self.ending}")
             self.after = self.left_by(self.ending)

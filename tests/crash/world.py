@@ -34,6 +34,13 @@ class Steps:
 
 
 class Disk(ModelDevice):
+    flush_failed_at = None
+
+    def _fault(self, io, covered):
+        if (error := super()._fault(io, covered)) and io.op == Op.FLUSH:
+            self.flush_failed_at = trio.current_time()
+        return error
+
     def left_by(self, ending, seed):
         """A healthy twin, as this disk would be if the server ended now."""
         twin = Disk(self.actual_bytes, name=self.location, seed=seed, tells_modified=self.tells_modified)

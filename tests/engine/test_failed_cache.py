@@ -74,6 +74,20 @@ async def test_a_write_over_dirty_data_stays_if_the_cache_fails_meanwhile(mode, 
         assert await image.read(MIB, len(DATA)) == new + DATA[4096:]
 
 
+async def test_a_successor_notices_a_failed_flush_that_the_last_server_never_saw(autojump_clock):
+    rig, new = Rig(), noise(len(DATA), 7)
+    await leave_dirty(rig, DATA)
+    async with rig.until_crash(power_cut=False) as image:
+        await image.write(MIB, new)
+    rig.caches[0].power_cut(survival=0)
+    async with rig.image() as image:
+        assert "has dropped writes" in image.pool.problems()[0]
+        await fails(image.flush())
+    rig.host.reboot()
+    async with rig.image() as image:
+        assert await image.read(MIB, len(DATA)) == DATA
+
+
 async def test_a_cache_that_replaces_a_failed_one_takes_its_own_samples(autojump_clock):
     rig = Rig()
     await rig.spare_cache("new", 8 * MIB)
