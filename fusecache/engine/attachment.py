@@ -157,7 +157,6 @@ async def _extend(image: "Image", new: int) -> None:
                 return
             if short and (store := image.store):
                 volume.cancel_fills(last, last + 1)
-                image.evidence.strike([(last, last + 1)])
                 await store.visit(volume.device, last, last + 1, store.index.drop_slots)
             image.amend(size_bytes=new)
             await image.pool.save_if_possible()

@@ -22,13 +22,11 @@ SPREAD_SAMPLES = 8
 RECENT_SAMPLES = 8
 
 
-async def hash_blocks(device: Device, blocks: list[int], size_bytes: int) -> dict[int, int]:
+async def hash_blocks(device: Device, blocks: list[int]) -> dict[int, int]:
     """Leaves out those that cannot be read."""
-    lengths = {block: min(BLOCK_BYTES, size_bytes - block * BLOCK_BYTES) for block in blocks}
     reads = {
-        block: device.begin(Op.READ, block * BLOCK_BYTES, length, Buffer.empty(BLOCK_BYTES))
-        for block, length in lengths.items()
-        if length > 0
+        block: device.begin(Op.READ, block * BLOCK_BYTES, BLOCK_BYTES, Buffer.empty(BLOCK_BYTES))
+        for block in blocks
     }
     await first_error(list(reads.values()))
     return {block: checksum(read.view()) & 0xFFFFFFFF for block, read in reads.items() if not read.error}
@@ -41,7 +39,9 @@ async def sign_of_change(device: Device, record: BackingRecord, modified_ns: int
         return "it has shrunk from {} to {}".format(
             *(f"{size} bytes ({format_size(size)})" for size in sizes)
         )
-    found = await hash_blocks(device, list(record.samples), record.size_bytes)
+    found = await hash_blocks(
+        device, [each for each in record.samples if each < device.size_bytes // BLOCK_BYTES]
+    )
     if record.samples and not found:
         await device.read(0, min(BLOCK_BYTES, device.size_bytes))
     for block, value in found.items():
@@ -81,10 +81,11 @@ class Evidence:
         self.due = False
         if not image.backing.device.holds_data:
             return
-        spread = ((image.blocks - 1) * step // SPREAD_SAMPLES for step in range(1, SPREAD_SAMPLES + 1))
-        fixed = {block for block in (*LANDMARK_BLOCKS, *spread) if block < image.blocks}
+        last = image.size_bytes // BLOCK_BYTES - 1  # a short block would change as the device grows
+        spread = (last * step // SPREAD_SAMPLES for step in range(1, SPREAD_SAMPLES + 1))
+        fixed = {block for block in (*LANDMARK_BLOCKS, *spread) if 0 <= block <= last}
         others = [*(block for block in image.record.samples if block not in fixed), *self._recent]
-        wanted = fixed | set(others[-RECENT_SAMPLES:])
+        wanted = fixed | {block for block in others[-RECENT_SAMPLES:] if block <= last}
         self._recent = []
         held = [
             block
@@ -93,10 +94,9 @@ class Evidence:
         ]
         try:
             if held:
-                size = image.size_bytes
                 await image.backing.flush()
-                found = await hash_blocks(image.backing.device, held, size)
-                if image.volume.index is not None and size == image.size_bytes:
+                found = await hash_blocks(image.backing.device, held)
+                if image.volume.index is not None:
                     before = image.record.samples
                     kept = {block: value for block, value in before.items() if block in wanted}
                     image.amend(samples=kept | found)

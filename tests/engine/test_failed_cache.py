@@ -103,6 +103,19 @@ async def test_a_cache_that_replaces_a_failed_one_takes_its_own_samples(autojump
         assert (await image.read(MIB, len(DATA)), image.dirty_bytes) == (DATA, len(DATA))
 
 
+async def test_a_growth_that_a_failed_cache_missed_is_no_sign_of_change(autojump_clock):
+    rig = Rig(size=16 * MIB + 100)
+    await leave_dirty(rig, DATA)
+    async with rig.until_crash() as image:
+        rig.caches[0].vanish(keeps_cache=True)
+        rig.disk.resize(16 * MIB + 8192)
+        assert await image.grow()
+        await image.evidence.renew()
+        await fails(image.write(2 * MIB, DATA))
+    async with rig.image() as image:
+        assert (await image.read(MIB, len(DATA)), image.size_bytes) == (DATA, 16 * MIB + 8192)
+
+
 async def write_after_one_failed_and_lose_the_other(mode):
     """The state directory is slow, so the failure is noted there only for those who wait for that."""
     rig = Rig((8 * MIB, 8 * MIB))
