@@ -89,7 +89,8 @@ def write_at(path, offset, data, sync=True):
     """Writes in place: an image cannot be truncated, as Path.write_bytes would."""
     with open(path, "r+b") as file:
         file.seek(offset)
-        file.write(data)
+        # A copy, as the kernel splits a write at each page that was never touched, such as those of bytes(n).
+        file.write(bytearray(data))
         file.flush()
         if sync:
             os.fsync(file.fileno())
