@@ -100,7 +100,9 @@ class PoolSettings:
     cutoff_writeback_sync: int = _declare(
         "number", 70, "Percent in use above which writes go to the backing device", low=2, high=90
     )
-    copy_gc_enabled: int = _declare("switch", 1, "Pack thinly spread dirty data into fewer buckets")
+    copy_gc_enabled: int = _declare(
+        "switch", 1, "Pack thinly spread dirty data, and gather scattered blocks that are read together"
+    )
     idle_max_writeback_rate: int = _declare("switch", 1, "Drain an idle device at full speed")
 
 

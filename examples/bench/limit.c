@@ -16,6 +16,7 @@
 #include <linux/fuse.h>
 #include <poll.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
@@ -166,7 +167,8 @@ static bool take_request(void)
     struct slot *slot = free_slots;
     if (slot == NULL)
         return false;
-    if (read(channel, &slot->header, (char *)(slot + 1) - (char *)&slot->header) < 0) {
+    size_t start = offsetof(struct slot, header);
+    if (read(channel, (char *)slot + start, sizeof *slot - start) < 0) {
         if (errno == ENODEV)
             exit(0);
         return false;
