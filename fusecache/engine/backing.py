@@ -70,6 +70,15 @@ class Backing:
         """Notes a completed write of which the cache has no dirty copy."""
         self.notice_losses()
         self._exposed.append((offset, length))
+        self._image.pool.handover.exposed[self._image.number] = True
+
+    def inherit(self) -> None:
+        """The last server's writers still rely on an fsync. Where they wrote is no longer known."""
+        image, handover = self._image, self._image.pool.handover
+        if handover.exposed[image.number]:
+            self.expose(0, image.size_bytes)
+        if handover.flush_failed[image.number]:
+            self.lose(Ranges([(0, image.size_bytes)]))
 
     def notice_losses(self) -> None:
         losses = self.device.all_losses()
@@ -120,6 +129,7 @@ class Backing:
         finally:
             self.notice_losses()
         del exposed[:covered]
+        self._image.pool.handover.exposed[self._image.number] = bool(self._exposed)
         self._flushed_writes = writes
         if bars == self._bars:
             self._image.volume.fills_barred = False

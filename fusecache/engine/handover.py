@@ -9,7 +9,9 @@ from fusecache.store.tail import TAIL_BYTES, Tail
 
 CATALOGUE_BYTES = 256 << 10
 
-_IMAGE = np.dtype([("name_hash", "u8"), ("flush_failed", "u8"), ("counters", "u1", COUNTER_BYTES)])
+_IMAGE = np.dtype(
+    [("name_hash", "u8"), ("exposed", "u8"), ("flush_failed", "u8"), ("counters", "u1", COUNTER_BYTES)]
+)
 _LAYOUT = np.dtype(
     [
         ("tail", "u1", TAIL_BYTES),
@@ -32,6 +34,7 @@ class Handover:
         self._images = self._shared["images"]
         self.takeover = bool(self._shared["started"])
         self.cache_failed = self._shared["cache_failed"]
+        self.exposed = self._images["exposed"]  # it has writes that only its backing device has, unflushed
         self.flush_failed = self._images["flush_failed"]
 
     def tail(self) -> Tail:

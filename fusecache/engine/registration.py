@@ -112,11 +112,7 @@ async def forget_intents(image: Image) -> None:
         await image.drop_clean(start, length)
     image.intents.forget()
     if image.pool.handover.takeover:
-        # The last server's writes are still to be flushed, and its writers rely on that.
-        for start, length in ranges if image.store else [(0, image.size_bytes)]:
-            image.backing.expose(start, length)
-        if image.pool.handover.flush_failed[image.number]:
-            image.backing.lose(Ranges([(0, image.size_bytes)]))
+        image.backing.inherit()
     image.backing.bar_fills()
     await image.damage.find_lost()
 

@@ -10,7 +10,7 @@ from fusecache.store.recovery import DamagedLogError
 from fusecache.store.superblock import read_label
 from tests.crash import workload
 from tests.crash.reference import SECTOR, BrokenPromise
-from tests.crash.world import BLOCK, Disk
+from tests.crash.world import BLOCK, TAKEOVER, Disk
 
 FOREIGN_BLOCK = b"another disk    " * (BLOCK // 16)
 
@@ -28,6 +28,9 @@ async def after_start(life):
     life.warmth.checked()
     for name, reference in world.references.items():
         if name in pool.images:
+            # An fsync may be the first thing that a successor is asked, before it has opened the device.
+            if world.ending == TAKEOVER and life.chance.random() < 0.5:
+                await workload.flush(life, pool.images[name])
             await _content_is_allowed(life, pool.images[name])
             life.in_use[name] = set()
         elif not world.troubled:
@@ -129,10 +132,13 @@ async def drain_and_compare(life):
     world = life.world
     for name, image in life.pool.images.items():
         spans = world.spans(name, image.size_bytes)
-        for offset, length in spans:
+        # The edge of a long discard can leave a dirty block between the spans.
+        rotten = [(block * BLOCK, BLOCK) for owner, block in sorted(world.damaged) if owner == name]
+        for offset, length in [*spans, *rotten]:
             await read_around_damage(life, image, offset, length)
         for offset, length in [*image.damage.damaged(), *image.damage.lost()]:
-            await workload.write(life, image, offset, length)
+            inside = any(start <= offset and offset + length <= start + size for start, size in spans)
+            await workload.write(life, image, offset, length, discard=not inside)
         await workload.flush(life, image)
         seen = [bytes(await image.read(offset, length)) for offset, length in spans]
         await image.drain()
