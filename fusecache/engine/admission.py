@@ -163,6 +163,13 @@ async def _weigh_dirty_data(image: "Image", device: Device | None, change: str, 
     )
 
 
+async def distrust_if_left_behind(image: "Image", finding: Finding) -> None:
+    """Must precede a start's first write, which may bring the cache's count of losses up to the claim's."""
+    if finding.claim.pool == image.pool.token and _is_left_behind(image.pool, finding.claim):
+        image.stake.claim = finding.claim
+        await image.stake.renew(trust="nothing" if finding.dirty_ends_at == 0 else "dirty", samples={})
+
+
 async def admit(image: "Image", device: Device | None, location: str, finding: Finding) -> Ranges:
     """Drops what cannot be trusted, durably, before the claim forgets why. Returns what was given up."""
     given_up, volume, store = Ranges(), image.volume, image.store

@@ -203,6 +203,9 @@ class _Start:
         pool, store = self.pool, self.pool.store
         if store is None:
             return
+        for arrival in self.arrivals.values():
+            if arrival.image:
+                await admission.distrust_if_left_behind(arrival.image, arrival.finding)
         for cache in assembly.missing:
             for name, ranges in dirty_ranges_on(store, cache).items():
                 logger.warning("%s: lost %s with %s", name, ranges, cache.name)

@@ -195,12 +195,12 @@ async def a_lost_cache_is_noticed(life):
             async with life.serving(plan) as pool:
                 return await _all_but_the_lost_is_there(life, pool, names, discard)
         except DamagedLogError:
-            # The other copy of the log may have rotted, or its device failed before: two faults, not one.
-            had_failed = any(member.state == "failed" for each in survivors for member in each.members)
-            if not had_failed and world.log_rotted_on not in others:
+            if world.log_rotted_on not in others:  # two faults, not one
                 raise
         except FusecacheError as error:
-            if discard or "--discard-dirty-data" not in str(error):
+            had_failed = any(member.state == "failed" for each in survivors for member in each.members)
+            is_log_gone = had_failed and "give up the whole cache" in str(error)
+            if not is_log_gone and (discard or "--discard-dirty-data" not in str(error)):
                 raise
     return None
 
@@ -213,3 +213,5 @@ async def _all_but_the_lost_is_there(life, pool, names, discard):
         for span in life.world.spans(name, pool.images[name].size_bytes):
             for offset, data in await read_around_damage(life, pool.images[name], *span):
                 life.world.references[name].check(offset, data, "a read without one cache device")
+                if not life.world.troubled:
+                    _only_dirty_sectors_differ(pool.images[name], life.world.disks[name], offset, data)

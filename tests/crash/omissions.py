@@ -112,6 +112,9 @@ OMISSIONS = {
     "check of the last batch's data": Omission(Recovery, "_has_its_data", "_replay_unmarked", instead=yes),
     "commit of an fsync": Omission(Log, "commit", "_flush"),
     "backing flush of an fsync": Omission(Backing, "flush", "flush_for_fsync"),
+    "backing flush that a dead server owed": Omission(
+        Backing, "inherit", "forget_intents", instead=lambda real, backing: None
+    ),
     "backing flush before blocks turn clean": Omission(Backing, "flush", "settle"),
     "backing flush before dirty blocks are dropped": Omission(Backing, "flush", "_send"),
     "backing flush before intents are cleared": Omission(Backing, "flush", "clear"),
@@ -136,6 +139,15 @@ OMISSIONS = {
     ),
     "claim before writing past a failed cache": Omission(
         Stake, "lower_trust", "before_backing_write", "faults"
+    ),
+    "claim of a lost cache device, before an fsync": Omission(
+        Stake, "note_losses", "_flush", "a cache device fails in writeback, and the other is lost"
+    ),
+    "claim of a lost cache device, before a backing write": Omission(
+        Stake,
+        "note_losses",
+        "before_backing_write",
+        "a cache device fails in writethrough, and the other is lost",
     ),
     "claim before leaving a failed cache": Omission(Stake, "lower_trust", "leave_failed_cache", "faults"),
 }

@@ -164,6 +164,38 @@ async def first_dirty_data(trial):
     await trial.check(checks.a_lost_cache_is_noticed)
 
 
+def one_fails_and_the_other_is_lost(mode):
+    """The device that failed is back for the next start, and knows nothing of what came after."""
+
+    async def function(trial):
+        async def script(life):
+            async with life.serving() as pool:
+                await checks.after_start(life)
+                image = pool.images["d0"]
+                with life.changing(("mode", "d0"), mode):
+                    await image.set("cache_mode", mode)
+                elsewhere, span = life.world.spans("d0", image.size_bytes)[:2]
+                # Past the first buckets, which a survivor empties for its second copy of the log.
+                for _ in range(life.chance.randint(1, 80)):
+                    await workload.write(life, image, *elsewhere)
+                await image.drain()
+                await workload.read(life, image, *span)
+                await trio.sleep(1)  # for the fill
+                await pool.save()
+                life.world.troubled, life.host.claim_seconds = True, 2
+                with trial.cutting(life, serving=False):
+                    pool.store.fail(life.chance.choice(pool.caches), "it was pulled out")
+                    await workload.write(life, image, *span)
+                    await workload.flush(life, image)
+                life.cut()
+
+        await format_caches(trial.world)
+        await trial.live(script)
+        await trial.check(checks.a_lost_cache_is_noticed)
+
+    return function
+
+
 TRIALS = {
     "first start": start(crash=False),
     "start": start(fill, crash=False),
@@ -172,6 +204,10 @@ TRIALS = {
     "stop": stop(fill),
     "stop while detached": stop(_detach_all),
     "first dirty data, and a cache device lost": first_dirty_data,
+    **{
+        f"a cache device fails in {mode}, and the other is lost": one_fails_and_the_other_is_lost(mode)
+        for mode in ("writeback", "writethrough")
+    },
     "drain": live_change(changes.drain, fill),
     "checkpoint": live_change(changes.checkpoint, fill),
     "detach": live_change(changes.detach, fill),

@@ -70,12 +70,13 @@ class Disk(ModelDevice):
 
 class Host(ModelHost):
     on_claim = None
+    claim_seconds = 1 / 64
 
     def reboot(self):
         """The world owns the memory that outlives a server."""
 
     async def write_claim(self, identity, claim):
-        await trio.sleep(1 / 64)
+        await trio.sleep(self.claim_seconds)
         self.claims[identity] = claim
         if self.on_claim:
             self.on_claim(f"{identity} {claim}")
@@ -128,9 +129,8 @@ class World:
     facts: dict = field(default_factory=dict)
     members: dict = field(default_factory=dict)  # the pool's cache devices, each with its name there
     moving: str | None = None  # the cache device that is being added or removed
-    forsaken: frozenset = (
-        frozenset()
-    )  # failed ones, which leave with the last that works, and stay as they are
+    # Failed cache devices, which leave with the last that works, and stay as they are.
+    forsaken: frozenset = frozenset()
     warm: dict = field(default_factory=dict)  # name: the clean blocks that a start must find
     troubled: bool = False  # a fault has struck, so requests may fail
     damaged: frozenset = frozenset()  # (name, block) of dirty blocks that have rotted

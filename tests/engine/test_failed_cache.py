@@ -5,6 +5,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.engine.plan import Plan
+from fusecache.store.store import Store
 from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused
 
 DATA, LONG = noise(64 * KIB), noise(1900 * KIB)
@@ -116,9 +117,9 @@ async def test_a_growth_that_a_failed_cache_missed_is_no_sign_of_change(autojump
         assert (await image.read(MIB, len(DATA)), image.size_bytes) == (DATA, 16 * MIB + 8192)
 
 
-async def write_after_one_failed_and_lose_the_other(mode):
+async def write_after_one_failed_and_lose_the_other(mode, caches=(8 * MIB, 8 * MIB)):
     """The state directory is slow, so the failure is noted there only for those who wait for that."""
-    rig = Rig((8 * MIB, 8 * MIB))
+    rig = Rig(caches)
     write_claim = rig.host.write_claim
 
     async def slowly(identity, claim):
@@ -147,3 +148,31 @@ async def test_the_clean_blocks_of_a_device_that_was_left_behind_are_not_served(
     rig = await write_after_one_failed_and_lose_the_other("writethrough")
     async with rig.image(plan=Plan(["c0"], without=["cache1"])) as image:
         assert await image.read(UNSAMPLED, len(LONG)) == LONG
+
+
+async def test_nor_are_they_after_a_crash_in_the_start_that_drops_them(autojump_clock, monkeypatch):
+    rig, activate = await write_after_one_failed_and_lose_the_other("writethrough"), Store.activate
+
+    async def activate_and_die(store):
+        await activate(store)
+        raise ZeroDivisionError
+
+    with monkeypatch.context() as patches, pytest.raises(ZeroDivisionError):
+        patches.setattr(Store, "activate", activate_and_die)
+        async with rig.image(plan=Plan(["c0"], without=["cache1"])):
+            pass
+    async with rig.image(plan=Plan(["c0"], without=["cache1"])) as image:
+        assert await image.read(UNSAMPLED, len(LONG)) == LONG
+
+
+@pytest.mark.parametrize("mode", ["writethrough", "writeback"])
+async def test_a_third_device_cannot_vouch_for_the_log_on_one_that_had_failed(mode, autojump_clock):
+    rig = await write_after_one_failed_and_lose_the_other(mode, (8 * MIB, 8 * MIB, 4 * MIB))
+    plan = Plan(["c0", "c2"], without=["cache1"], discard_dirty=True)
+    await refused(rig, plan, "copy on cache0 is out of date", "--without cache0 --without cache1")
+    plan = Plan(["c0", "c2"], [("data", "disk")], without=["cache0", "cache1"])
+    if mode == "writeback":
+        await refused(rig, plan, "may hold dirty data", "--discard-dirty-data")
+        plan.discard_dirty = True
+    async with rig.image(plan=plan) as image:
+        assert await image.read(UNSAMPLED, len(LONG)) == (bytes(len(LONG)) if plan.discard_dirty else LONG)
