@@ -11,7 +11,7 @@ from fusecache.engine.rangelock import RangeLock
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES
-from fusecache.store.index import WORD_BLOCK
+from fusecache.store.index import WORD_BLOCK, WORD_LOST
 from fusecache.store.recovery import Progress
 from fusecache.units import format_size
 
@@ -144,7 +144,10 @@ async def grow(image: "Image") -> bool:
 
 
 async def _extend(image: "Image", new: int) -> None:
-    """A last block that was short is padded with zeros in the cache, so it must leave it first."""
+    """A last block that was short is padded with zeros in the cache, so it must leave it first.
+
+    One that was lost has no data there, and stays lost.
+    """
     volume, last = image.volume, image.blocks - 1
     async with holding(volume.writers, last, last + 1):
         short = image.size_bytes % BLOCK_BYTES != 0
@@ -157,7 +160,9 @@ async def _extend(image: "Image", new: int) -> None:
                 return
             if short and (store := image.store):
                 volume.cancel_fills(last, last + 1)
-                await store.visit(volume.device, last, last + 1, store.index.drop_slots)
+                await store.visit(
+                    volume.device, last, last + 1, lambda slots: store.index.drop_slots(slots, WORD_LOST)
+                )
             image.amend(size_bytes=new)
             await image.pool.save_if_possible()
             volume.size_bytes = new

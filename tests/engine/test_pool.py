@@ -64,6 +64,22 @@ async def test_dirty_data_on_a_lost_device_gives_errors_and_the_device_is_refuse
     await refused(rig, Plan(["c1"], without=["cache0"], discard_dirty=False), "cache0")
 
 
+async def test_a_short_last_block_that_was_lost_stays_lost_as_the_image_grows(autojump_clock):
+    rig = Rig((8 * MIB, 8 * MIB), size=16 * MIB + 1024)
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(16 * MIB, DATA[:1024])
+        index = image.store.index
+        holder = index.bucket_cache[index.slot_of(0, 4096) >> index.bucket_shift]
+    del rig.host.devices[f"c{holder}"]
+    plan = Plan([f"c{1 - holder}"], without=[f"cache{holder}"], discard_dirty=True)
+    async with rig.image(plan=plan) as image:
+        rig.disk.resize(17 * MIB)
+        assert await image.grow()
+        await fails(image.read(16 * MIB, 1024))
+        await image.write(16 * MIB, DATA[:4096])
+        assert await image.read(16 * MIB, 4096) == DATA[:4096]
+
+
 @pytest.mark.parametrize("size", [2 * MIB, 8 * MIB, 200 * MIB])
 async def test_a_cache_device_can_replace_another_under_dirty_data(size, autojump_clock):
     rig = Rig()
