@@ -98,8 +98,9 @@ def _form_store(
     superblock: Superblock, caches: dict[int, Cache], without: Sequence[str], tail: Tail, assembly: Assembly
 ) -> None:
     homes = [caches[ring.member] for ring in superblock.rings]
-    # The copy of the log on a device that had failed ends too soon, and nothing in it shows that.
-    if any(cache.present and cache.member.state != "failed" for cache in homes):
+    found = [cache for cache in homes if cache.present]
+    # The copy of the log on a device that had failed may end too soon, and nothing in it shows that.
+    if found == homes or any(cache.member.state != "failed" for cache in found):
         absent = [cache for cache in caches.values() if not cache.present]
         assembly.missing = [cache for cache in absent if cache.member.state in ("live", "failed")]
         assembly.store = Store(superblock, caches, tail)
@@ -108,7 +109,7 @@ def _form_store(
     else:
         flags = " ".join(dict.fromkeys(f"--without {cache.name}" for cache in homes))
         missing = " and ".join(dict.fromkeys(_named(cache) for cache in homes if not cache.present))
-        stale = "".join(f", and its copy on {each.name} is out of date" for each in homes if each.present)
+        stale = "".join(f", and its copy on {each.name} is out of date" for each in dict.fromkeys(found))
         raise FusecacheError(
             f"the pool's log is on {missing}, which is missing{stale}; "
             f"name it with --cache, or give up the whole cache with {flags} and name the backing devices",

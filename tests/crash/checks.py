@@ -198,7 +198,10 @@ async def a_lost_cache_is_noticed(life):
             if world.log_rotted_on not in others:  # two faults, not one
                 raise
         except FusecacheError as error:
-            had_failed = any(member.state == "failed" for each in survivors for member in each.members)
+            had_failed = any(
+                each.losses < losses or any(member.state == "failed" for member in each.members)
+                for each in survivors
+            )
             is_log_gone = had_failed and "give up the whole cache" in str(error)
             if not is_log_gone and (discard or "--discard-dirty-data" not in str(error)):
                 raise

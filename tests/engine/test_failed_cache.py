@@ -5,7 +5,9 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.engine.plan import Plan
+from fusecache.store.log import Log
 from fusecache.store.store import Store
+from fusecache.store.superblock import read_label
 from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused
 
 DATA, LONG = noise(64 * KIB), noise(1900 * KIB)
@@ -176,3 +178,20 @@ async def test_a_third_device_cannot_vouch_for_the_log_on_one_that_had_failed(mo
         plan.discard_dirty = True
     async with rig.image(plan=plan) as image:
         assert await image.read(UNSAMPLED, len(LONG)) == (bytes(len(LONG)) if plan.discard_dirty else LONG)
+
+
+async def test_two_copies_of_the_log_that_failed_in_turn_are_whole_together(autojump_clock, monkeypatch):
+    rig = Rig((8 * MIB, 8 * MIB))
+    async with rig.until_crash() as image:
+        image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+        await image.write(0, DATA)
+        await image.flush()
+    rig.caches[1].fail(Op.FLUSH, times=1)
+    with monkeypatch.context() as patches, pytest.raises(ZeroDivisionError):
+        patches.setattr(Log, "checkpoint", lambda log: 1 / 0)
+        async with rig.image():
+            pass
+    members = (await read_label(rig.caches[0])).superblock.members
+    assert [member.state for member in members] == ["failed", "failed"]
+    async with rig.image() as image:
+        assert (await image.read(0, len(DATA)), image.state) == (DATA, "clean")
