@@ -127,7 +127,9 @@ async def _newest_superblock(open_device: Opener, found: list[Found], without: S
     while True:
         superblocks = [each.label.superblock for each in found if each.label.superblock]
         token = _chief(superblocks, found).token
-        newest = max((each for each in superblocks if each.token == token), key=lambda each: each.generation)
+        # A device that was given up may be generations ahead of those that went on without it.
+        ours = (each for each in superblocks if each.token == token)
+        newest = max(ours, key=lambda each: (each.losses, each.generation))
         absent = [
             member.path
             for member in newest.members

@@ -215,9 +215,11 @@ class _Start:
                 store.fail(cache, "it had failed under the last server")
         for cache in await store.find_dropped_writes():
             store.fail(cache, "it has dropped writes of the last server")
+        claims = [each.finding.claim for each in self.arrivals.values()]
+        known_losses = max((each.losses for each in claims if each.pool == pool.token), default=0)
         try:
             if not store.failed:
-                await store.activate()
+                await store.activate(known_losses)
         except OSError as error:
             if not pool.handover.takeover:
                 cause = next((cache.failure for cache in pool.caches if cache.failure), error.strerror)

@@ -45,7 +45,8 @@ async def stop(pool: Pool, tasks: trio.Nursery, ended: trio.Event) -> None:
             await pool.store.stop()
         except OSError:
             logger.error("the cache has failed; what was not flushed to it may be lost")
-    for image in pool.images.values():
+    for image in list(pool.images.values()):
+        await image.stake.note_losses()
         if image.dirty_bytes:
             logger.info(
                 "%s: keeping %s of dirty data in the cache", image.name, format_size(image.dirty_bytes)

@@ -229,7 +229,7 @@ class Log:
         # A device that has no superblock yet comes last: until then the others vouch for it.
         for member in sorted(superblock.members, key=lambda member: member.adopts is not None):
             cache = self.caches[member.number]
-            if cache.working:
+            if cache.working and (member.adopts is None or self.working):
                 try:
                     cache.metadata_bytes += await write_superblock(
                         cache.device, superblock, member.token, cache.write_order

@@ -157,8 +157,11 @@ class Store:
         index.most_blocks = min(max(1, index.data_buckets // 16) * index.bucket_blocks, 256)
         self.on_restock()
 
-    async def activate(self) -> None:
-        """Settles what recovery found, so that another crash finds the same, and opens an epoch."""
+    async def activate(self, known_losses: int = 0) -> None:
+        """Settles what recovery found, so that another crash finds the same, and opens an epoch.
+
+        Counting on from `known_losses` outranks a missing device that had gone on without these.
+        """
         log = self.log
         for number, page in self.recovered.rewrites.items():
             await log.write_pages(log.copies, number, page)
@@ -169,7 +172,8 @@ class Store:
             if cache.damaged_superblocks:
                 logger.info("%s: rewriting a superblock from its other copy", cache.name)
         await log.flush()
-        await log.save(new_epoch=True, members=self._members(mended=False))
+        losses = max(self.superblock.losses, known_losses)
+        await log.save(new_epoch=True, members=self._members(mended=False), losses=losses)
         await log.commit()
         if len(self.superblock.epochs) > MOST_EPOCHS or self._members(mended=True) != self.superblock.members:
             await log.checkpoint()

@@ -5,6 +5,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.engine.plan import Plan
+from fusecache.errors import FusecacheError
 from fusecache.store.log import Log
 from fusecache.store.store import Store
 from fusecache.store.superblock import read_label
@@ -155,8 +156,8 @@ async def test_the_clean_blocks_of_a_device_that_was_left_behind_are_not_served(
 async def test_nor_are_they_after_a_crash_in_the_start_that_drops_them(autojump_clock, monkeypatch):
     rig, activate = await write_after_one_failed_and_lose_the_other("writethrough"), Store.activate
 
-    async def activate_and_die(store):
-        await activate(store)
+    async def activate_and_die(*arguments):
+        await activate(*arguments)
         raise ZeroDivisionError
 
     with monkeypatch.context() as patches, pytest.raises(ZeroDivisionError):
@@ -195,3 +196,37 @@ async def test_two_copies_of_the_log_that_failed_in_turn_are_whole_together(auto
     assert [member.state for member in members] == ["failed", "failed"]
     async with rig.image() as image:
         assert (await image.read(0, len(DATA)), image.state) == (DATA, "clean")
+
+
+@pytest.mark.parametrize(("caches", "without"), [(["c1", "c0"], []), (["c1"], ["cache0"])])
+async def test_a_device_that_was_given_up_is_refused_though_it_had_run_longer(
+    caches, without, autojump_clock
+):
+    rig = Rig((8 * MIB, 8 * MIB))
+    async with rig.image("writeback", writeback_running=0) as image:
+        image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+        await image.write(UNSAMPLED, DATA)
+        for _ in range(20):
+            await image.pool.store.log.save()
+    rig.host.reboot()
+    gone = rig.host.devices.pop("c1")
+    async with rig.image("writethrough", Plan(["c0"], without=["cache1"], discard_dirty=True)) as image:
+        assert not image.dirty_bytes
+    rig.host.devices["c1"] = gone
+    await refused(rig, Plan(caches, without=without), "without this cache" if without else "given up")
+
+
+async def test_a_device_does_not_join_a_pool_that_could_not_record_it(autojump_clock):
+    rig = Rig()
+    spare = await rig.spare_cache("spare", 8 * MIB)
+    async with rig.until_crash() as image:
+        rig.caches[0].fail(Op.WRITE)
+        with pytest.raises(FusecacheError):
+            await image.pool.add_cache("spare")
+    rig.caches[0].heal()
+    async with rig.until_crash("writeback", writeback_running=0) as image:
+        await image.write(UNSAMPLED, DATA)
+        await image.flush()
+    assert (await read_label(spare)).superblock.pristine
+    async with rig.image(plan=Plan(["spare", "c0"])) as image:
+        assert await image.read(UNSAMPLED, len(DATA)) == DATA
