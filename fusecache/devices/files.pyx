@@ -24,8 +24,9 @@ cdef extern from "<fcntl.h>" nogil:
 cdef extern from "<sys/stat.h>" nogil:
     struct statx_result "statx":
         unsigned stx_mask, stx_nlink
+        uint64_t stx_size
     enum:
-        AT_EMPTY_PATH, AT_STATX_DONT_SYNC, STATX_NLINK
+        AT_EMPTY_PATH, AT_STATX_DONT_SYNC, STATX_NLINK, STATX_SIZE
     int statx(int fd, const char* path, int flags, unsigned mask, statx_result*)
 
 
@@ -39,10 +40,10 @@ def device_for(opened):
 cdef class FileDevice(QueuedDevice):
     cdef readonly object opened
     cdef int fd
-    cdef bint needs_a_name
+    cdef bint is_block, needs_a_name
 
     def __init__(self, opened):
-        self.needs_a_name = opened.needs_a_name
+        self.is_block, self.needs_a_name = opened.is_block, opened.needs_a_name
         self.opened, self.fd, self.lock_fd = opened, opened.fd, opened.lock_fd
         self.location, self.identity = opened.location, opened.identity
         self.size_bytes, self.sector_bytes = opened.size_bytes, opened.sector_bytes
@@ -50,19 +51,22 @@ cdef class FileDevice(QueuedDevice):
         self.read_only = opened.read_only
 
     cdef int error_after_flush(self) noexcept:
-        """What is written to a deleted file is gone at its close. Cached attributes never wait for a device."""
+        """A file that was deleted or cut short has lost writes, though its flush succeeds.
+
+        Cached attributes never wait for a device.
+        """
         cdef statx_result status
-        if (
-            self.needs_a_name
-            and statx(self.fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_NLINK, &status) == 0
-            and status.stx_mask & STATX_NLINK
-            and status.stx_nlink == 0
-        ):
+        cdef unsigned wanted = STATX_NLINK | STATX_SIZE
+        if self.is_block or statx(self.fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, wanted, &status):
+            return self.lasting_error
+        if self.needs_a_name and status.stx_mask & STATX_NLINK and status.stx_nlink == 0:
             self.lasting_error = ESTALE
+        if not self.lasting_error and status.stx_mask & STATX_SIZE and status.stx_size < self.size_bytes:
+            return EIO
         return self.lasting_error
 
     async def measure(self):
-        if not self.closed and self.error_after_flush():
+        if not self.closed and self.error_after_flush() == ESTALE:
             raise OSError(ESTALE, "the file has been deleted")
         self.size_bytes = await self.ask(self.opened.measure)
         self.alignment = self.opened.alignment

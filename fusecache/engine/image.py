@@ -292,6 +292,7 @@ class Image:
     async def drain(self, *, discard_dirty: bool = False, progress: Progress | None = None) -> Ranges:
         """Brings home all that is dirty now. Returns what was given up. Can be cancelled."""
         given_up = Ranges()
+        await self.upkeep.look_for_shrinkage()
         try:
             await self.writeback.drain(progress)
         except HomingError as error:

@@ -5,6 +5,8 @@ import logging
 import math
 from typing import TYPE_CHECKING
 
+import trio
+
 from fusecache.devices.uri import is_uri
 from fusecache.engine import admission, warming
 from fusecache.errors import FusecacheError
@@ -22,6 +24,7 @@ FEW_SAMPLES = 6
 WITHDRAW_BUSY_SECONDS = 10
 PINNING_EVERY_SECONDS = 30
 REMOTE_MEASURE_SECONDS = 30  # asking an NBD server for its size takes a new connection
+MEASURE_PATIENCE_SECONDS = 1
 ERRORS_BEFORE_REOPENING = 3
 
 
@@ -126,6 +129,13 @@ class Upkeep:
             self._measuring = True
             self._next_measure = second + (REMOTE_MEASURE_SECONDS if is_uri(device.location) else 0)
             self._image.pool.spawn(self._measure)
+
+    async def look_for_shrinkage(self) -> None:
+        """Writes past the end of a file that was cut short would pad it with zeros that pass for data."""
+        device = self._image.backing.device
+        if device.inner is not None and not is_uri(device.location):
+            with trio.move_on_after(MEASURE_PATIENCE_SECONDS), contextlib.suppress(OSError):
+                await device.inner.measure()
 
     async def _measure(self) -> None:
         image = self._image

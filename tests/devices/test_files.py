@@ -78,6 +78,18 @@ async def test_a_file_cut_short_gives_errors_and_not_zeros(disk):
 
 
 @pytest.mark.parametrize("parent", ["/var/tmp", "/dev/shm"])
+async def test_a_file_cut_short_fails_its_flush_until_it_has_been_measured(parent):
+    with folder_in(parent) as folder:
+        async with opened(disk := sparse_file(folder / "disk")) as device:
+            await device.write(8192, b"x")
+            os.truncate(disk, 4096)
+            with pytest.raises(OSError, match="Input/output"):
+                await device.flush()
+            assert await device.measure() == 4096
+            await device.flush()
+
+
+@pytest.mark.parametrize("parent", ["/var/tmp", "/dev/shm"])
 async def test_a_deleted_file_fails_its_next_flush_and_all_that_follows_also_for_a_successor(parent):
     with folder_in(parent) as folder:
         async with opened(sparse_file(folder / "disk")) as device:

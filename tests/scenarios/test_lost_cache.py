@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from tests.mounts import MIB, fusecache, run, write_at
+from tests.mounts import MIB, fusecache, run, wait_until, write_at
 from tests.scenarios.user import (
     BLOCK,
     KEEP_DIRTY,
@@ -52,7 +52,7 @@ def test_when_the_cache_fails_clean_data_is_still_served_and_dirty_data_gives_ei
         run("losetup", "--set-capacity", cache)
 
     assert unreadable_blocks(mount.image(), NEW[:MIB] + OLD[MIB:]) == list(range(0, MIB, BLOCK))
-    assert mount.status()["caches"][0]["state"] == "failed"
+    wait_until(lambda: mount.status()["caches"][0]["state"] == "failed", "the cache to fail")
     assert "cache0" in mount.run("status", status=None).stdout
     assert "--discard-dirty-data" in mount.umount(status=1).stderr
     mount.umount("--discard-dirty-data")
