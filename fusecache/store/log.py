@@ -224,8 +224,10 @@ class Log:
                 for each in superblock.members
             ),
         )
-        if _casualties(superblock) - _casualties(self.superblock):
-            superblock = replace(superblock, losses=superblock.losses + 1)
+        # Another save may have counted a loss while the caller waited for its turn.
+        losses = max(superblock.losses, self.superblock.losses)
+        is_loss = bool(_casualties(superblock) - _casualties(self.superblock))
+        superblock = replace(superblock, losses=losses + is_loss)
         # A device that has no superblock yet comes last: until then the others vouch for it.
         for member in sorted(superblock.members, key=lambda member: member.adopts is not None):
             cache = self.caches[member.number]

@@ -172,8 +172,7 @@ class Store:
             if cache.damaged_superblocks:
                 logger.info("%s: rewriting a superblock from its other copy", cache.name)
         await log.flush()
-        losses = max(self.superblock.losses, known_losses)
-        await log.save(new_epoch=True, members=self._members(mended=False), losses=losses)
+        await log.save(new_epoch=True, members=self._members(mended=False), losses=known_losses)
         await log.commit()
         if len(self.superblock.epochs) > MOST_EPOCHS or self._members(mended=True) != self.superblock.members:
             await log.checkpoint()

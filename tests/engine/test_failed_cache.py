@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
+from fusecache.devices.timing import Latency
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from fusecache.store.log import Log
@@ -230,3 +231,15 @@ async def test_a_device_does_not_join_a_pool_that_could_not_record_it(autojump_c
     assert (await read_label(spare)).superblock.pristine
     async with rig.image(plan=Plan(["spare", "c0"])) as image:
         assert await image.read(UNSAMPLED, len(DATA)) == DATA
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+async def test_a_device_that_fails_during_a_start_is_counted_for_good(failing, autojump_clock):
+    rig = Rig((8 * MIB, 8 * MIB), cache_timing=Latency(0.001))
+    async with rig.image("writethrough"):
+        pass
+    rig.caches[1 - failing].timing = Latency(0.1)
+    rig.caches[failing].fail(Op.FLUSH)
+    async with rig.image() as image:
+        await trio.sleep(5)
+        assert (image.pool.store.superblock.losses, image.stake.claim.losses) == (1, 1)
