@@ -16,13 +16,18 @@ from fusecache.store.gather cimport gathered
 from fusecache.store.index cimport Index, find
 from fusecache.store.transfer cimport FILL, Block, Fetch
 
-cdef enum:
-    NEEDS_UNDERLAY = 1  # as a fetched block's verdict: it is dirty, but lacks sectors that are asked for
+cdef enum:  # a fetched block's verdict
+    NEEDS_UNDERLAY = 1  # it is dirty, but lacks sectors that are asked for
+    BORROWED = 2        # it has no slot yet, and was copied from a fill
 
 
 cdef inline uint64_t sectors_of(uint64_t start, uint64_t end) noexcept:
     """The bits of a word for the sectors that bytes `start` up to `end` of a block touch."""
     return ((1ULL << (end + SECTOR - 1) // SECTOR) - (1ULL << start // SECTOR)) << 48
+
+
+cdef inline bint is_missing(Block* block) noexcept:
+    return block.slot == NO_SLOT and block.verdict != BORROWED
 
 
 @cython.final
@@ -85,6 +90,9 @@ cdef class Reader(Router):
                 fetch.want(at, slot)
                 hit_bytes += end - begin
                 continue
+            if learning and not word and self.borrow(request, at):
+                hit_bytes += end - begin
+                continue
             self.counters.block_misses += request.origin == USER
             if word & (DIRTY | LOST):
                 fetch.want(at, slot)
@@ -103,6 +111,22 @@ cdef class Reader(Router):
                 fill.lane = PINNED_LANE if word & PINNED else verdict
         self.count_read(request, hit_bytes, bypassed)
         return hit_bytes
+
+    cdef bint borrow(self, Request request, uint32_t at) noexcept:
+        """Takes an uncached block from the latest fill, which is as good as cached unless it is cancelled.
+
+        A miss is answered before its fill lands, and the next read often begins in the same block.
+        """
+        cdef uint64_t block = request.first + at, there
+        if self.latest_fill is None or not self.latest_fill.first <= block < self.latest_fill.end_block:
+            return False
+        there = block - self.latest_fill.first
+        cdef Append fill = self.latest_fill.append
+        if fill.cancelled or not fill.blocks[there].word:
+            return False
+        memcpy(request.buffer.data + <size_t>at * BLOCK, fill.buffer.data + there * BLOCK, BLOCK)
+        request.fetch.blocks[at].verdict = BORROWED
+        return True
 
     cdef void count_read(self, Request request, uint64_t hit_bytes, bint bypassed) noexcept:
         cdef Counters* counters = self.counters
@@ -130,8 +154,8 @@ cdef class Reader(Router):
         while at < count:
             run = at
             at += 1
-            if blocks[run].slot == NO_SLOT:
-                while at < count and blocks[at].slot == NO_SLOT:
+            if is_missing(&blocks[run]):
+                while at < count and is_missing(&blocks[at]):
                     at += 1
                 self.read_backing(request, first + run, first + at, request.buffer, <size_t>run * BLOCK)
             elif blocks[run].verdict == NEEDS_UNDERLAY:
@@ -163,7 +187,7 @@ cdef class Reader(Router):
         if append is not None and append.cancelled:
             self.unwatch(request)
         elif append is not None:
-            append.listener = request
+            append.listener = self.latest_fill = request
             if request.origin == WARM or not append.begin():
                 append.listener = None
                 return request.stall(NO_ROOM)
@@ -192,6 +216,8 @@ cdef class Reader(Router):
         if request.append is not None:
             request.append = None
             del self.fills[request]
+        if request is self.latest_fill:
+            self.latest_fill = None
 
 
 cdef int fill_gaps(Request request) except -1:

@@ -43,6 +43,35 @@ async def test_a_miss_that_races_a_write_leaves_the_new_data(mode, read_starts, 
         assert await image.read(2 * MIB, 4096) == NEW
 
 
+@pytest.mark.parametrize(
+    ("offset", "length", "missed_blocks"), [(4608, 512, 0), (0, 8192, 0), (6144, 8192, 2), (8192, 4096, 1)]
+)
+async def test_a_read_right_behind_a_miss_does_not_miss_it_again(
+    offset, length, missed_blocks, autojump_clock
+):
+    rig, data = Rig(cache_timing=Delays(0.001, 1)), noise(16384)
+    rig.disk.poke(2 * MIB, data)
+    async with rig.image("writethrough") as image:
+        await image.read(2 * MIB, 4608)
+        before = rig.disk.read_bytes
+        assert await image.read(2 * MIB + offset, length) == data[offset : offset + length]
+        assert rig.disk.read_bytes - before == missed_blocks * 4096
+
+
+@pytest.mark.parametrize("change", ["write", "discard"])
+async def test_a_fill_that_has_not_landed_does_not_hide_a_later_change(change, autojump_clock):
+    rig = Rig()
+    rig.disk.poke(2 * MIB, OLD)
+    async with rig.image("writearound") as image:
+        await image.write(3 * MIB, OLD)
+        rig.caches[0].timing = Delays(0.001, 1)
+        assert await image.read(2 * MIB, 4096) == OLD
+        rig.caches[0].timing = None
+        await (image.write(2 * MIB, NEW) if change == "write" else image.discard(2 * MIB, 4096))
+        assert not image.store.index.stored_blocks
+        assert await image.read(2 * MIB, 4096) == (NEW if change == "write" else bytes(4096))
+
+
 async def test_a_block_rewritten_during_its_writeback_stays_dirty(autojump_clock):
     rig = Rig()
     async with rig.image("writeback", writeback_running=0) as image:
