@@ -98,7 +98,9 @@ test-ceph: build ## Cache an RBD image of a one-node Ceph on loopback
 torture: build ## Cut the power 100,000 times in the crash simulator
 	$(BIN)/python -m tests.crash.torture $(ARGS)
 
+# atheris is not among the development tools, since it has wheels for few platforms.
 fuzz: build ## Feed damaged metadata to the format's reader
+	@$(BIN)/pip install --quiet --disable-pip-version-check atheris
 	$(BIN)/python -m tests.fuzz.run $(ARGS)
 
 bench: build ## Measure fusecache beside other FUSE caches
