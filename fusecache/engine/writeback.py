@@ -36,6 +36,7 @@ LATE_SECONDS = 1  # so far behind its pace, writeback takes turns with misses
 FAILING_AFTER = 8  # failed writes in a row
 RETRY_SECONDS = (1, 2, 4, 8)
 MOST_SHUN_SECONDS = 60
+MOST_DRAIN_PASSES = 8
 
 
 class Gear(enum.Enum):
@@ -282,16 +283,30 @@ class Writeback:
                 await self._batches_ended()
                 if volume.index is None or not self._image.dirty_bytes:
                     return
-                failure = await drain(volume.index, volume.device, self.courier, progress)
-                # A block that the task is writing too is left for it to mark clean.
-                await self._batches_ended()
-                self._failure = failure
-                if failure:
-                    raise failure
+                self._failure = await self._drain_in_passes(volume.index, progress)
+                if self._failure:
+                    raise self._failure
         finally:
             self._drains -= 1
             volume.note_drain(-1)
             self.wake()
+
+    async def _drain_in_passes(self, index: Index, progress: Progress | None) -> HomingError | None:
+        """One pass brings all data home, but a block that reclaim has moved meanwhile is still marked dirty.
+
+        Further passes are for those, unless a writer keeps the image dirty anyway.
+        """
+        image, volume = self._image, self._image.volume
+        written = volume.counts()["written_bytes"]
+        for number in range(MOST_DRAIN_PASSES):
+            copied = index.copied_blocks
+            failure = await drain(index, volume.device, self.courier, None if number else progress)
+            # A block that the task is writing too is left for it to mark clean.
+            await self._batches_ended()
+            quiet = volume.counts()["written_bytes"] == written
+            if failure or not (quiet and image.dirty_bytes and index.copied_blocks > copied):
+                break
+        return failure
 
     async def _batches_ended(self) -> None:
         self.wake()

@@ -85,6 +85,19 @@ async def test_a_block_rewritten_during_its_writeback_stays_dirty(autojump_clock
         assert (image.dirty_bytes, rig.disk.peek(0, 4096, durable=True)) == (0, NEW)
 
 
+async def test_a_drain_leaves_nothing_dirty_though_its_blocks_move_meanwhile(autojump_clock):
+    rig = Rig((8 * MIB, 8 * MIB), disk_timing=Delays(0.001, 10))
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(0, noise(MIB))
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(image.drain)
+            while not rig.disk.writes:
+                await trio.sleep(1)
+            await image.pool.remove_cache("cache0")
+        assert image.store.index.copied_blocks
+        assert (image.dirty_bytes, rig.disk.peek(0, MIB, durable=True)) == (0, noise(MIB))
+
+
 async def test_concurrent_writes_to_the_sectors_of_one_block_all_count(autojump_clock):
     rig = Rig(cache_timing=Delays(0.001, 0.002), disk_timing=Delays(0.01, 0.01))
     async with rig.image("writeback") as image:
