@@ -26,6 +26,7 @@ from fusecache.store.sweep import Sweep
 
 Progress = Callable[[int, int], None]
 RECORD = np.dtype([("word", "<u8"), ("slot", "<u4"), ("checksum", "<u4")])
+RECORD_FRESH = 1 << 63  # in a record's word: the data is new, and not only its flags
 VERIFY_BLOCKS = 256
 
 
@@ -121,7 +122,7 @@ class Recovery:
             for word, slot, stored in np.frombuffer(
                 payload, RECORD, len(payload) // RECORD.itemsize
             ).tolist():
-                if word >> 63:
+                if word & RECORD_FRESH:
                     fresh[slot] = (word, stored)
                 elif not word:
                     fresh.pop(slot, None)

@@ -19,7 +19,7 @@ from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_DIRTY, Index
 from fusecache.store.log import Log
 from fusecache.store.pages import replay_records
-from fusecache.store.recovery import RECORD, DamagedLogError, Progress, Recovered, Recovery
+from fusecache.store.recovery import RECORD, RECORD_FRESH, DamagedLogError, Progress, Recovered, Recovery
 from fusecache.store.superblock import Member, Superblock, remembered
 from fusecache.store.tail import Tail
 from fusecache.store.transfer import Fetch
@@ -109,9 +109,10 @@ class Store:
         self.restock()
 
     async def find_dropped_writes(self) -> list[Cache]:
-        """The devices that lack dirty data of the tail. A server may have died over a flush that failed."""
+        """The devices that lack new dirty data of the tail. A server may have died over a failed flush."""
         index, found = self.index, set[int]()
-        slots = np.unique(np.frombuffer(self.tail.uncommitted(), RECORD)["slot"])
+        records = np.frombuffer(self.tail.uncommitted(), RECORD)
+        slots = np.unique(records["slot"][records["word"] & np.uint64(RECORD_FRESH) != 0])
         slots = slots[index.slot_words[slots] & np.uint64(WORD_DIRTY) != 0]
         for at in range(0, len(slots), READ_BACK_SLOTS):
             fetch = Fetch(index, slots[at : at + READ_BACK_SLOTS])

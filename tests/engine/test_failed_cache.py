@@ -1,5 +1,6 @@
 """Cache devices that fail under a running pool, and what the next start makes of them."""
 
+import numpy as np
 import pytest
 import trio
 
@@ -7,6 +8,7 @@ from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
+from fusecache.store.index import WORD_PINNED
 from fusecache.store.log import Log
 from fusecache.store.store import Store
 from fusecache.store.superblock import read_label
@@ -91,6 +93,19 @@ async def test_a_successor_notices_a_failed_flush_that_the_last_server_never_saw
     rig.host.reboot()
     async with rig.image() as image:
         assert await image.read(MIB, len(DATA)) == DATA
+
+
+async def test_a_successor_does_not_take_old_damage_for_a_failed_flush(autojump_clock):
+    rig = Rig()
+    await leave_dirty(rig, DATA)
+    rig.caches[0].rot(rig.caches[0].peek().index(DATA[:64]))
+    async with rig.until_crash(power_cut=False) as image:
+        index = image.store.index
+        index.set_flag(np.flatnonzero(index.slot_words).astype(np.uint32), WORD_PINNED, True)
+    async with rig.image() as image:
+        assert image.pool.caches[0].working
+        await fails(image.read(MIB, 4096))
+        assert await image.read(MIB + 4096, len(DATA) - 4096) == DATA[4096:]
 
 
 async def test_a_cache_that_replaces_a_failed_one_takes_its_own_samples(autojump_clock):
