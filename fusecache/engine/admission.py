@@ -197,6 +197,8 @@ async def admit(image: "Image", device: Device | None, location: str, finding: F
     await image.pool.save_if_possible()
     if not (image.pool.store and image.pool.store.failed):
         await image.stake.renew(trust="all", samples={})
+    elif image.store is None:
+        await image.stake.renew(trust="nothing", samples={})
     if device is not None:
         image.backing.bar_fills()  # whoever used it last may have left unflushed writes
         device.sign_of_change = lambda returned: sign_of_change(returned, image.record, None)

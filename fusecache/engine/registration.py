@@ -90,7 +90,10 @@ def enter(pool: "Pool", record: BackingRecord) -> Image:
     """Lists a new backing device."""
     device = next(number for number in range(MAX_BACKINGS) if number not in pool.catalogue.backings)
     pool.catalogue.set_backing(device, record)
-    return revive(pool, device)
+    image = revive(pool, device)
+    if pool.store and pool.store.failed:
+        image.volume.index = None  # it may still list the blocks of the last device with this number
+    return image
 
 
 def revive(pool: "Pool", device: int) -> Image:
