@@ -11,6 +11,7 @@ from fusecache.store.cache import first_error
 from fusecache.store.catalogue import BackingRecord
 from fusecache.store.checksum import checksum
 from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.turns import Turns
 from fusecache.units import format_range, format_size
 
 if TYPE_CHECKING:
@@ -57,7 +58,15 @@ class Evidence:
         self._image = image
         self._recent: list[int] = []
         self._struck_version = 0
+        self._turns = Turns()
         self.due = True
+
+    @property
+    def lacking(self) -> bool:
+        """Whether any disk of this size would pass for the device, though it could be sampled."""
+        image, device = self._image, self._image.backing.device.inner
+        can_be_sampled = image.size_bytes >= BLOCK_BYTES and (device is None or device.holds_data)
+        return can_be_sampled and not image.record.samples
 
     def strike(self, spans: list[tuple[int, int]]) -> int:
         """Returns the catalogue version that must be durable before these blocks are written."""
@@ -77,6 +86,10 @@ class Evidence:
 
     async def renew(self) -> None:
         """Samples what is missing. Blocks that we wrote tell disks apart where the rest is zeros."""
+        async with self._turns:
+            await self._renew()
+
+    async def _renew(self) -> None:
         image, lock = self._image, self._image.volume.backing_writers
         self.due = False
         if not image.backing.device.holds_data:

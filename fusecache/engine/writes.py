@@ -36,6 +36,8 @@ async def resume_write(image: "Image", request: Request) -> None:
 
 async def _write_cached(image: "Image", store: Store, request: Request) -> bool:
     """False if the cache has no room or fails; some of the blocks may then be dirty already."""
+    if not image.stake.admits_dirty and not await _can_be_recognised(image):
+        return False
     await image.stake.admit_dirty()
     patch = image.volume.patch(*await _in_whole_sectors(image, request), store.index)
     await patch.wait()
@@ -54,6 +56,15 @@ async def _write_cached(image: "Image", store: Store, request: Request) -> bool:
         )
         if append is None or reclaim is None or not await reclaim.store_blocks(append) or append.error:
             return False
+    return True
+
+
+async def _can_be_recognised(image: "Image") -> bool:
+    """Dirty data needs evidence of whose it is, and a fault may have kept that from being taken."""
+    if image.evidence.lacking and not image.dirty_bytes:
+        await image.upkeep.flush_and_sample()
+        await image.pool.save_if_possible()
+        return not image.evidence.lacking
     return True
 
 
