@@ -155,7 +155,8 @@ async def leave(pool: "Pool", store: Store, cache: Cache, progress: Progress | N
     finally:
         cache.leaving = False
         store.restock()
-    await wipe(cache, store)
+    with pool.guarding_caches([cache]):
+        await wipe(cache, store)
     logger.info("%s: removed %s", cache.name, cache.location)
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import logging
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -256,6 +256,14 @@ class Pool:
             yield guard
         finally:
             del self._guards[guard]
+
+    @contextlib.contextmanager
+    def guarding_caches(self, caches: Iterable[Cache]) -> Iterator[None]:
+        """The same for cache devices that have yet to join the pool, or have left it."""
+        with contextlib.ExitStack() as stack:
+            for cache in caches:
+                stack.enter_context(self.guarding(cache.device, CACHE_TIMEOUT_SECONDS))
+            yield
 
     def abandon_backings(self) -> None:
         for guard in (*self._guards, *(image.backing.device for image in self.images.values())):

@@ -53,7 +53,8 @@ async def add_cache(pool: "Pool", location: str) -> None:
                 if pool.store is None:
                     assembly = await assemble(open_cache, [location], [], pool.handover.tail())
                     if assembly.store:
-                        await assembly.store.load()
+                        with pool.guarding_caches(assembly.store.caches.values()):
+                            await assembly.store.load()
                     refuse_losses(assembly, [], False)
                     if assembly.store:
                         await _adopt(pool, assembly.store)
@@ -190,10 +191,11 @@ async def _go_uncached(pool: "Pool", store: Store) -> None:
     if any(image.store for image in pool.images.values()):
         raise FusecacheError("an image was attached meanwhile; try again", errno.EAGAIN)
     pool.take_store(None)
-    await pool.save()
-    with contextlib.suppress(OSError):
-        await store.log.save()  # waits out the writes under way
-    store.tail.committed = store.tail.head
-    for cache in store.caches.values():
-        await membership.wipe(cache, store)
+    with pool.guarding_caches(store.caches.values()):
+        await pool.save()
+        with contextlib.suppress(OSError):
+            await store.log.save()  # waits out the writes under way
+        store.tail.committed = store.tail.head
+        for cache in store.caches.values():
+            await membership.wipe(cache, store)
     logger.info("removed the last cache device; nothing is cached from now on")

@@ -1,0 +1,80 @@
+"""Devices that come and go while another, or they themselves, are failing."""
+
+import pytest
+import trio
+
+from fusecache.devices.core import Op
+from fusecache.engine import membership
+from fusecache.errors import FusecacheError
+from tests.rig import KIB, MIB, Rig, noise
+
+DATA, OTHER = noise(64 * KIB), noise(64 * KIB, 1)
+
+
+async def test_a_device_that_joins_a_failed_cache_is_not_served_its_forerunners_blocks(autojump_clock):
+    rig = Rig()
+    other = rig.add("other", 16 * MIB)
+    other.poke(MIB, OTHER)
+    async with rig.image("writethrough") as image:
+        pool = image.pool
+        await image.write(MIB, DATA)
+        pool.store.fail(pool.caches[0], "it was pulled out")
+        await image.write(0, DATA)
+        await pool.remove_backing(image)
+        successor = await pool.add_backing("other", "other", {})
+        assert await successor.read(MIB, len(OTHER)) == OTHER
+        claim = await rig.host.read_claim(other.identity)
+        assert (claim.pool, claim.trust) == (pool.token, "nothing")
+
+
+async def register(rig, pool):
+    return await pool.add_backing("new", "new", {"cache_mode": "writeback", "writeback_running": 0})
+
+
+async def attach(rig, pool):
+    rig.host.devices["new"].heal()
+    image = await register(rig, pool)
+    await image.detach()
+    rig.host.devices["new"].fail(Op.FLUSH)
+    await image.attach()
+    return image
+
+
+@pytest.mark.parametrize("arrive", [register, attach])
+@pytest.mark.parametrize("heals", [False, True])
+async def test_no_data_is_dirty_before_its_device_can_be_recognised(arrive, heals, autojump_clock):
+    rig = Rig()
+    disk = rig.add("new", 16 * MIB)
+    disk.fail(Op.FLUSH)
+    async with rig.pool() as pool:
+        image = await arrive(rig, pool)
+        assert not image.record.samples
+        if heals:
+            disk.heal()
+        await image.write(MIB, DATA)
+        assert (image.dirty_bytes, bool(image.record.samples)) == (len(DATA) * heals, heals)
+        assert await image.read(MIB, len(DATA)) == DATA
+
+
+@pytest.mark.parametrize("caches", [1, 2])
+async def test_a_cache_device_that_hangs_as_it_is_wiped_does_not_hang_its_removal(
+    caches, autojump_clock, monkeypatch
+):
+    rig, format_pool = Rig((8 * MIB,) * caches), membership.format_pool
+
+    async def hang_and_format(*arguments, **options):
+        rig.caches[0].hang()
+        await format_pool(*arguments, **options)
+
+    monkeypatch.setattr(membership, "format_pool", hang_and_format)
+    async with rig.pool() as pool:
+        trio.lowlevel.spawn_system_task(release_late, rig.caches[0])
+        began = trio.current_time()
+        with pytest.raises(FusecacheError, match="timed out"):
+            await pool.remove_cache("cache0")
+        assert trio.current_time() - began < 100
+
+
+async def release_late(device):
+    await trio.sleep(300)
+    device.release()
