@@ -206,7 +206,7 @@ class Pool:
 
     def _cache_failed(self, cache: Cache) -> None:
         self.handover.cache_failed[cache.member.number] = True
-        if self.store and not self.store.failed:
+        if self.store and self.store.is_settled and not self.store.failed:
             self.spawn(self._record_failure, self.store)
 
     async def _record_failure(self, store: Store) -> None:

@@ -92,7 +92,8 @@ async def _adopt(pool: "Pool", store: Store) -> None:
     twins = {image: _twin_in(store, image) for image in running}
     if len(store.catalogue.backings) + list(twins.values()).count(None) > MAX_BACKINGS:
         raise FusecacheError(f"that would make more than {MAX_BACKINGS} backing devices", errno.ENOSPC)
-    await store.activate()
+    with pool.guarding_caches(store.caches.values()):
+        await store.activate()
     for twin in twins.values():
         if twin is not None:
             await _forget(store, twin)

@@ -58,6 +58,7 @@ class Store:
         self.log = Log(superblock, caches, self.index, self.catalogue, self.fail)
         self.bucket_bytes = superblock.bucket_bytes
         self.recovered = Recovered(0)
+        self.is_settled = False  # until then, a superblock would vouch for pages that are not yet durable
         self.fences: list[slice] = []  # buckets that are being cleared for the log
         self.on_failure: Callable[[Cache], None] = lambda cache: None
         self.on_restock: Callable[[], None] = lambda: None
@@ -173,6 +174,7 @@ class Store:
             if cache.damaged_superblocks:
                 logger.info("%s: rewriting a superblock from its other copy", cache.name)
         await log.flush()
+        self.is_settled = True
         await log.save(new_epoch=True, members=self._members(mended=False), losses=known_losses)
         await log.commit()
         if len(self.superblock.epochs) > MOST_EPOCHS or self._members(mended=True) != self.superblock.members:

@@ -108,6 +108,20 @@ async def test_a_successor_does_not_take_old_damage_for_a_failed_flush(autojump_
         assert await image.read(MIB + 4096, len(DATA) - 4096) == DATA[4096:]
 
 
+async def test_a_takeover_writes_no_superblock_before_the_pages_it_found_are_durable(autojump_clock):
+    rig = Rig((8 * MIB,) * 3, cache_timing=Latency(0.01))
+    async with rig.until_crash("writeback", power_cut=False, writeback_running=0) as image:
+        image.pool.store.fail(image.pool.caches[2], "it was pulled out")
+        await trio.sleep(1)
+        await image.write(MIB, DATA)
+        await image.flush()
+        await image.write(MIB, noise(len(DATA), 1))
+    events = []
+    rig.caches[0].on_change = lambda io: events.append((io.op, io.offset))
+    async with rig.image():
+        assert events.index((Op.FLUSH, 0)) < events.index((Op.WRITE, 0))
+
+
 async def test_a_cache_that_replaces_a_failed_one_takes_its_own_samples(autojump_clock):
     rig = Rig()
     await rig.spare_cache("new", 8 * MIB)
