@@ -70,6 +70,20 @@ async def join(pool: "Pool", store: Store, found: Found) -> Cache:
     return cache
 
 
+async def resume(pool: "Pool", store: Store) -> None:
+    """Finishes at a start what a crash cut short. A device that cannot be admitted leaves again."""
+    try:
+        await settle(pool, store)
+    except FusecacheError as error:
+        joining = [cache for cache in store.caches.values() if cache.member.state == "joining"]
+        if not joining:
+            raise
+        for cache in joining:
+            logger.warning("%s: cannot add %s: %s", cache.name, cache.location, error)
+            cache.leaving = True
+        await settle(pool, store)
+
+
 def _stays(store: Store, cache: Cache) -> bool:
     if cache.member.state == "joining":
         return cache.working and not cache.leaving

@@ -246,7 +246,7 @@ class _Start:
         if store is None or store.failed:
             return
         try:
-            await membership.settle(pool, store)
+            await membership.resume(pool, store)
             for stranger in assembly.strangers:
                 await membership.join(pool, store, stranger)
         except (FusecacheError, OSError) as error:

@@ -78,3 +78,22 @@ async def test_a_cache_device_that_hangs_as_it_is_wiped_does_not_hang_its_remova
 async def release_late(device):
     await trio.sleep(300)
     device.release()
+
+
+async def test_a_start_gives_up_a_join_that_it_cannot_finish(autojump_clock, monkeypatch):
+    rig, place_rings = Rig(), membership.place_rings
+    await rig.spare_cache("spare", 8 * MIB)
+
+    async def die(pool, store):
+        pool.abandon()
+        raise ZeroDivisionError
+
+    with monkeypatch.context() as patches, pytest.raises(ZeroDivisionError):
+        async with rig.pool() as pool:
+            patches.setattr(membership, "settle", die)
+            await pool.add_cache("spare")
+    monkeypatch.setattr(
+        membership, "place_rings", lambda homes, *rest: place_rings(homes, *rest) if len(homes) == 1 else ()
+    )
+    async with rig.pool() as pool:
+        assert [cache.location for cache in pool.caches] == ["c0"]
