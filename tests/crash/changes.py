@@ -124,6 +124,7 @@ async def add_cache(life):
     outside = [name for name in world.disks if name not in world.references and name not in world.members]
     if outside and not world.moving:
         name = life.chance.choice(outside)
+        world.disks[name].release()  # nothing times out the format, which is not the pool's work
         token = life.chance.getrandbits(62)
         await format_pool([world.disks[name]], bucket_bytes=world.shape.bucket_bytes, token=token)
         if not world.members:

@@ -52,7 +52,11 @@ def _facts_are_old_or_new(life):
     if world.troubled:
         found = {subject: value for subject, value in found.items() if subject[0] == "registered"}
     # A start follows a device that has grown, but may not have got to it yet.
-    world.facts = {subject: {value} for subject, value in found.items() if subject[0] != "size"}
+    facts = {subject: {value} for subject, value in found.items() if subject[0] != "size"}
+    if pool.store and pool.store.failed:
+        # It cannot make durable what it found in the log, so a power cut may yet undo that.
+        facts = {subject: values | world.facts.get(subject, values) for subject, values in facts.items()}
+    world.facts = facts
     caches = {cache.location for cache in pool.caches}
     if (caches ^ set(world.members)) - {world.moving, *world.forsaken}:
         raise BrokenPromise(f"the pool has {sorted(caches)}, not {world.members}")
