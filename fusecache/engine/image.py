@@ -149,6 +149,8 @@ class Image:
     # Settings
 
     def amend(self, **changes: Any) -> None:
+        if self.pool.images.get(self.name) is not self:
+            raise FusecacheError(f"{self.name} has been unregistered meanwhile", errno.ENOENT)
         self.pool.catalogue.amend(self.volume.device, **changes)
         self.record = self.pool.catalogue.backings[self.volume.device]
 
