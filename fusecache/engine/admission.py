@@ -51,6 +51,7 @@ class Leave:
 class Finding:
     claim: Claim = field(default_factory=lambda: Claim(0))
     change: str | None = None  # why the clean blocks cannot be trusted
+    samples: dict[int, int] = field(default_factory=dict)  # those that hold in spite of that change
     superseded: bool = False  # the device is known to have all that the cache holds, or newer
     dirty_ends_at: int | None = None  # dirty data from this byte on is to be given up
 
@@ -121,8 +122,8 @@ async def examine(
     finding.superseded = trust == "nothing"
     if finding.change and image.dirty_bytes and not finding.superseded:
         finding.dirty_ends_at = await _weigh_dirty_data(image, device, finding.change, leave)
-    if trust != "all":
-        finding.change = finding.change or "it was written while the cache had failed"
+    if trust != "all" and not finding.change:
+        finding.change, finding.samples = "it was written while the cache had failed", record.samples
     return finding
 
 
@@ -183,7 +184,7 @@ async def admit(image: "Image", device: Device | None, location: str, finding: F
         elif finding.dirty_ends_at is not None:
             given_up = await image.damage.give_up(Ranges([(finding.dirty_ends_at, image.size_bytes)]))
         await image.drop_clean(0, image.size_bytes)
-        image.amend(samples={}, modified_ns=None)
+        image.amend(samples=finding.samples, modified_ns=None)
     if device is not None:
         found = describe(image.name, location, device)
         if found.size_bytes < image.size_bytes:

@@ -5,8 +5,10 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.engine import membership
+from fusecache.engine.image import Image
+from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
-from tests.rig import KIB, MIB, Rig, noise
+from tests.rig import KIB, MIB, Rig, fails, noise, refused
 
 DATA, OTHER = noise(64 * KIB), noise(64 * KIB, 1)
 
@@ -97,3 +99,33 @@ async def test_a_start_gives_up_a_join_that_it_cannot_finish(autojump_clock, mon
     )
     async with rig.pool() as pool:
         assert [cache.location for cache in pool.caches] == ["c0"]
+
+
+@pytest.mark.parametrize("change", [Image.grow, Image.attach, lambda image: image.set("cache_mode", "none")])
+async def test_a_late_change_to_an_unregistered_device_leaves_its_successor_alone(change, autojump_clock):
+    rig = Rig()
+    rig.add("other", 8 * MIB)
+    async with rig.image() as image:
+        await image.pool.remove_backing(image)
+        successor = await image.pool.add_backing("other", "other", {})
+        rig.disk.resize(32 * MIB)
+        before = successor.record
+        with pytest.raises(FusecacheError, match="unregistered"):
+            await change(image)
+        assert image.pool.catalogue.backings == {successor.volume.device: before}
+
+
+async def test_dirty_data_that_outlives_a_failed_cache_keeps_its_samples(autojump_clock):
+    rig = Rig()
+    async with rig.until_crash("writeback", writeback_running=0) as image:
+        await image.write(MIB, DATA)
+        await image.flush()
+        rig.disk.fail(Op.FLUSH)
+        image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+        await fails(image.write(0, DATA))
+    assert (await rig.host.read_claim(rig.disk.identity)).trust == "dirty"
+    rig.disk.fail(Op.FLUSH)
+    async with rig.until_crash() as image:
+        assert image.dirty_bytes
+    rig.add("disk", 16 * MIB).poke(0, noise(16 * MIB))
+    await refused(rig, Plan(["c0"]), "is not as the cache left it")
