@@ -142,7 +142,7 @@ async def remove_cache(life):
     name = cache.location
     for image in list(pool.images.values()):
         await image.unpin()
-    if not any(each.working for each in pool.caches if each is not cache):
+    if pool.store.failed or not any(each.working for each in pool.caches if each is not cache):
         _forget_settings(world)
         world.forsaken = frozenset(world.members) - {name}
     world.moving = name
