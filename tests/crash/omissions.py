@@ -118,7 +118,7 @@ OMISSIONS = {
     "backing flush before blocks turn clean": Omission(Backing, "flush", "settle"),
     "backing flush before dirty blocks are dropped": Omission(Backing, "flush", "_send"),
     "backing flush before intents are cleared": Omission(Backing, "flush", "clear"),
-    "backing flush before sampling": Omission(Backing, "flush", "renew"),
+    "backing flush before sampling": Omission(Backing, "flush", "_renew"),
     "backing flush of a stop": Omission(Backing, "flush", "stop", "stop while detached"),
     "backing flush of a start": Omission(Backing, "flush", "flush_and_sample"),
     "backing flush of an unregistering": Omission(
