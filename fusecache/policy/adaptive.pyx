@@ -15,7 +15,7 @@ from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from fusecache.policy.arena cimport mix
 from fusecache.policy.base cimport DECLINE, DIRTY, KEY_MASK, REWRITE, Occupancy
 from fusecache.policy.ghosts cimport Ghosts
-from fusecache.policy.history cimport KIND_SHIFT, SLOW_SHIFT, STRAY, WRITTEN, reused
+from fusecache.policy.history cimport KIND_SHIFT, SLOW_SHIFT, STRAY, WRITTEN, Decay, decay_at, reused
 from fusecache.policy.ranked cimport (
     RankedPolicy, capacity_blocks, earn_credit, evictable, slot_count, spend_credit
 )
@@ -58,6 +58,7 @@ cdef class Adaptive(RankedPolicy):
     cdef uint32_t shortlist[SHORTLIST]
     cdef uint32_t closings, priced_victims
     cdef float copy_above
+    cdef Decay decay  # of the last hit: the blocks of one request are mostly of one age
 
     def __init__(self, Occupancy pool, settings):
         cdef uint64_t capacity = capacity_blocks(pool)
@@ -68,6 +69,7 @@ cdef class Adaptive(RankedPolicy):
         self.step_weight = MISS_WEIGHT * max(capacity, 256ULL)
         self.allowance = self.most_allowance = max(capacity // 8, 2ULL << pool.bucket_shift)
         self.table.price = self.copy_above = FIRST_PRICE
+        self.decay = decay_at(0)
         # Heat outlasts a restart and ages do not, so whatever is cached already starts at this age.
         self.table.now = self.stray_now = TURN // 8
 
@@ -80,7 +82,9 @@ cdef class Adaptive(RankedPolicy):
         # A backup comes across every old block in the cache, so only a prompt first reuse counts.
         if heat == STRAY or (not heat >> SLOW_SHIFT and age < TURN // 4):
             self.allow_more()
-        self.start_waiting(slot, hashed, reused(heat, age, self.random()))
+        if age != self.decay.age:
+            self.decay = decay_at(age)
+        self.start_waiting(slot, hashed, reused(heat, self.decay, self.random()))
         self.advance(1, True)
 
     cdef int miss(self, uint64_t key, bint write) noexcept:
@@ -207,7 +211,7 @@ cdef class Adaptive(RankedPolicy):
         if note < 0:
             return 0
         cdef uint16_t age = ((self.table.now // GHOST_STEPS - note) & 15) * GHOST_STEPS + GHOST_STEPS // 4
-        return reused(note >> 4 << SLOW_SHIFT, age, random)
+        return reused(note >> 4 << SLOW_SHIFT, decay_at(age), random)
 
     cdef inline bint note_use(self, uint64_t hashed) noexcept:
         """Whether the block was among the last thousand or so to be used."""
