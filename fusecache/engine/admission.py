@@ -262,7 +262,8 @@ async def reconnect(image: "Image", leave: Leave | None = None) -> None:
 
 
 def note_absence(image: "Image", error: Exception) -> None:
-    if image.backing.absence != str(error):
+    # A stop cuts short the attempts under way, which says nothing of their devices.
+    if image.backing.absence != str(error) and not image.pool.is_ending:
         logger.warning("%s: serving only what is cached: %s", image.name, error)
     image.backing.absence, image.upkeep.refused = str(error), isinstance(error, RefusedError)
     image.backing.first_attempt.set()

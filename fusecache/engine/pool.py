@@ -199,6 +199,10 @@ class Pool:
         with scope:
             await task()
 
+    @property
+    def is_ending(self) -> bool:
+        return self.abandoned or self._nursery.cancel_scope.cancel_called
+
     def spawn(self, task: Callable[..., Awaitable[object]], *arguments: Any) -> None:
         """Runs a task until the pool stops."""
         if not self._nursery.cancel_scope.cancel_called:
@@ -250,7 +254,7 @@ class Pool:
     def guarding(self, guard: Guard, timeout_seconds: int) -> Iterator[Guard]:
         """Bounds the waits for a device that is not yet a cache's or an image's."""
         self._guards[guard] = timeout_seconds
-        if self.abandoned or self._nursery.cancel_scope.cancel_called:
+        if self.is_ending:
             guard.abandon()
         try:
             yield guard

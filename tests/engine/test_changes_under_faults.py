@@ -129,3 +129,14 @@ async def test_dirty_data_that_outlives_a_failed_cache_keeps_its_samples(autojum
         assert image.dirty_bytes
     rig.add("disk", 16 * MIB).poke(0, noise(16 * MIB))
     await refused(rig, Plan(["c0"]), "is not as the cache left it")
+
+
+async def test_a_stop_that_cuts_an_attempt_short_does_not_blame_the_device(autojump_clock, caplog):
+    rig = Rig()
+    async with rig.until_crash(power_cut=False):
+        pass
+    rig.disk.hang()
+    async with rig.image() as image:
+        await trio.sleep(1)
+    assert "shutdown" in image.backing.absence
+    assert "serving only what is cached" not in caplog.text
