@@ -235,7 +235,7 @@ async def connect(image: "Image", location: str, leave: Leave) -> None:
     async with image.upkeep.connecting:
         device = await pool.open(location, image.settings.io_timeout)
         try:
-            if pool.images.get(image.name) is not image or image.backing.device.inner is not old:
+            if not image.is_registered or image.backing.device.inner is not old:
                 raise FusecacheError(f"{image.name} has changed meanwhile; try again", errno.EAGAIN)
             await admit(image, device, location, await examine(image, device, leave))
         except OSError as error:

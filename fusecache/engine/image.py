@@ -78,6 +78,10 @@ class Image:
     # What it is
 
     @property
+    def is_registered(self) -> bool:
+        return self.pool.images.get(self.name) is self
+
+    @property
     def location(self) -> str:
         return shown(self.record.path)
 
@@ -149,7 +153,7 @@ class Image:
     # Settings
 
     def amend(self, **changes: Any) -> None:
-        if self.pool.images.get(self.name) is not self:
+        if not self.is_registered:
             raise FusecacheError(f"{self.name} has been unregistered meanwhile", errno.ENOENT)
         self.pool.catalogue.amend(self.volume.device, **changes)
         self.record = self.pool.catalogue.backings[self.volume.device]

@@ -174,7 +174,7 @@ async def remove_backing(
 ) -> Ranges:
     given_up = await image.detach(discard_dirty=discard_dirty, progress=progress)
     async with pool.changes, image.changes, image.upkeep.connecting, holding(image.volume.writers):
-        if pool.images.get(image.name) is not image or image.store:
+        if not image.is_registered or image.store:
             raise FusecacheError(f"{image.name} was attached or removed meanwhile; try again", errno.EAGAIN)
         try:
             await image.backing.flush_for_fsync()

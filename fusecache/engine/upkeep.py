@@ -97,7 +97,7 @@ class Upkeep:
         try:
             if self._is_unreachable() and not self.connecting.taken:
                 await admission.reconnect(image)
-            if image.backing.device.inner is not None and image.pool.images.get(image.name) is image:
+            if image.backing.device.inner is not None and image.is_registered:
                 await image.working_store()
                 await image.intents.clear()
                 if image.backing.wants_flush:
