@@ -19,6 +19,7 @@ from pathlib import Path
 from fusecache.devices import probing
 from fusecache.devices.blocking import Descriptors
 from fusecache.errors import FusecacheError
+from fusecache.syscalls import memfd_create
 
 # udev locks a disk for a moment after each change, so a refusal is only final after a while.
 PATIENCE_SECONDS = 0.5
@@ -63,7 +64,7 @@ def lock_key(key: str, location: str, owner: Descriptors) -> int:
 
 def label(key: str, user: str, owner: Descriptors) -> None:
     """Leaves the user's name where a refused process can find it: in a memfd, which shows in /proc."""
-    fd = owner.keep(os.memfd_create(_label_name(key)))
+    fd = owner.keep(memfd_create(_label_name(key)))
     os.write(fd, os.fsencode(user or "fusecache"))
 
 

@@ -12,6 +12,7 @@ from fusecache.errors import FusecacheError
 from fusecache.fs import mounting, users
 from fusecache.fs.loops import loops_over
 from fusecache.fs.session import SERVER_NAME
+from fusecache.syscalls import pidfd_open
 from fusecache.text import printable, shell_word
 
 # udev opens a device for a moment after each change, and the kernel lets go of a file a moment late.
@@ -105,5 +106,5 @@ def _watch_supervisor(server_pid: int) -> int | None:
     with contextlib.suppress(OSError):
         name, _, rest = Path(f"/proc/{server_pid}/stat").read_bytes().partition(b"(")[2].rpartition(b")")
         if name == SERVER_NAME:
-            return os.pidfd_open(int(rest.split()[1]))
+            return pidfd_open(int(rest.split()[1]))
     return None

@@ -1,7 +1,6 @@
 """What outlives a server: the user's request, the supervisor's descriptors, and a little shared memory."""
 
 import mmap
-import os
 import signal
 import time
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ from typing import NamedTuple
 from fusecache.engine.plan import Plan
 from fusecache.fs.protocol import Abilities
 from fusecache.store.geometry import MAX_BACKINGS
+from fusecache.syscalls import memfd_create
 
 SERVER_NAME = b"fusecache-serve"  # in ps and top
 
@@ -62,6 +62,6 @@ class Session:
     caches: list[str]
     is_takeover: bool = False
     locks: dict[str, Lock] = field(default_factory=dict)
-    handover_fd: int = field(default_factory=lambda: os.memfd_create("fusecache-handover"))
+    handover_fd: int = field(default_factory=lambda: memfd_create("fusecache-handover"))
     ledger: Ledger = field(default_factory=Ledger)
     mounted_ns: int = field(default_factory=time.time_ns)

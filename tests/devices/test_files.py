@@ -13,6 +13,7 @@ from fusecache.devices import blocking, locking
 from fusecache.devices.core import Buffer, Op
 from fusecache.devices.ring import current_ring
 from fusecache.errors import FusecacheError
+from fusecache.syscalls import memfd_create
 from tests.devices.scratch import (
     content,
     file_on_fuse,
@@ -107,7 +108,7 @@ async def test_a_deleted_file_fails_its_next_flush_and_all_that_follows_also_for
 
 
 async def test_a_file_that_never_had_a_name_can_be_flushed():
-    with open(os.memfd_create("disk"), "wb") as file:
+    with open(memfd_create("disk"), "wb") as file:
         file.truncate(MIB)
         async with opened(f"/proc/self/fd/{file.fileno()}") as device:
             await device.write(0, b"x")
