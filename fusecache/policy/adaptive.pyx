@@ -4,9 +4,15 @@ Each block has a kind (history.pxd) and an age, and the reuse table says what su
 victim is the least valuable of a few buckets. Its worth sets the price of a slot, and the blocks in it that
 are worth clearly more than that price are copied.
 
-Ages run on a clock of misses, which a scan would race forward until all that is cached looked stale. So read
-misses have an allowance, which only the reuse of missed blocks refills. Beyond it they are strays: they are
-cached, but the clock stands still and they are the first to go.
+Ages run on a clock of misses: a turn is as many as the cache has blocks. A scan would race that clock forward
+until all that is cached looked stale. So read misses have an allowance, which only the reuse of missed blocks
+refills. Beyond it they are strays: they are cached, but the clock stands still and they are the first to go.
+
+Ghosts remember about one cache's worth of evicted blocks, so that one that returns is known. A restart keeps
+each block's kind; ages, ghosts and hit rates are learnt again.
+
+The constants were chosen with the four traces of `make hit-ratio` in view. So judge a change by the synthetic
+loads of tests/policy too.
 """
 
 cimport cython

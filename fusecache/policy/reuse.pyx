@@ -3,7 +3,12 @@
 It follows a fixed number of blocks, chosen by hash, from one use to the next, cached or not. So what it
 learns does not depend on what was evicted. As in a life table, the hit rate of a kind at an age is the hits
 seen at that age over the time that blocks spent waiting at it; a block that is lost from sight still counts
-for as long as it was seen. Worth is hit density, after LHD (Beckmann, Chen and Cidon, NSDI 2018).
+for as long as it was seen. Worth is hit density, after LHD (Beckmann, Chen and Cidon, NSDI 2018): hits a
+turn, if the block is kept for the best length of time. It can rise with age, which keeps part of a loop that
+is larger than the cache.
+
+A block that was reused after a short time has a grace, so that a small new working set need not wait to be
+learnt.
 """
 
 from libc.math cimport sqrtf

@@ -1,4 +1,12 @@
-"""dm-cache's stochastic multiqueue (Joe Thornber, 2015): no hit counts, and levels of equal size."""
+"""dm-cache's stochastic multiqueue (Joe Thornber, 2015): no hit counts, and levels of equal size.
+
+A promoted block enters at the top, and its first hit in a period swaps it with the oldest of the level above.
+hotspots.pyx decides which misses are promoted, and multiqueue.pyx turns cold blocks into a victim. dm-cache
+evens out its levels at once; here each access and each tick make a few moves, so that no request waits.
+
+smq was made for blocks of 32 KiB and more that are costly to move. With 4 KiB blocks that are reused soon or
+never, its reluctance to promote costs many hits, and saves many writes.
+"""
 
 cimport cython
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
