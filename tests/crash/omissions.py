@@ -9,20 +9,25 @@ import random
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
 import click
 
+from fusecache.engine import admission, attachment, direct, registration, writes
 from fusecache.engine.backing import Backing
 from fusecache.engine.evidence import Evidence
+from fusecache.engine.homing import Homing
 from fusecache.engine.image import Image
 from fusecache.engine.intents import Intents
 from fusecache.engine.pool import Pool
 from fusecache.engine.stake import Stake
+from fusecache.engine.upkeep import Upkeep
 from fusecache.store import log
 from fusecache.store.log import Log
 from fusecache.store.recovery import Recovery
+from fusecache.store.store import Store
 from tests.crash.simulator import Run
 from tests.crash.torture import failure_of
 from tests.crash.trials import ONE, SEVERAL, TRIALS, Trial
@@ -63,34 +68,61 @@ def no_flush(skipped):
     return write
 
 
+class Reached(BaseException):
+    """Ends a run at the place that was looked for."""
+
+
 @dataclass(frozen=True)
 class Omission:
-    """When the function named `caller` calls `owner.name`, it gets `instead`.
+    """When the function `caller` calls the function `callee`, it gets `instead`.
 
-    `scene` names a profile of the simulator or, where random work would rarely get there, a trial.
+    Both are the functions themselves, so a rename cannot disarm an omission unseen. `scene` names a profile
+    of the simulator or, where random work would rarely get there, a trial.
     """
 
-    owner: object
-    name: str
-    caller: str
+    callee: Callable
+    caller: Callable
     scene: str = "plain"
     instead: Callable = nothing
     shape: Shape = SEVERAL  # of a trial's pool
 
-    def attempt(self, seed, omit=True):
-        """What went wrong in this seed's run, if anything did."""
-        chance, real = random.Random(seed), getattr(self.owner, self.name)
+    def _owner(self):
+        """Where the caller looks the callee up: a method in its class, a function in the caller's module."""
+        owner, _, _ = self.callee.__qualname__.rpartition(".")
+        if owner:
+            return getattr(sys.modules[self.callee.__module__], owner)
+        here = sys.modules[self.caller.__module__]
+        return here if hasattr(here, self.callee.__name__) else sys.modules[self.callee.__module__]
+
+    def _run(self, seed, at_site):
+        """Calls `at_site(run, *arguments)` in place of that one call."""
         run = None if self.scene in TRIALS else Run(seed, self.scene)
 
         def stand_in(*arguments, **options):
-            if sys._getframe(1).f_code.co_name != self.caller:
-                return real(*arguments, **options)
+            if sys._getframe(1).f_code is self.caller.__code__:
+                return at_site(run, *arguments, **options)
+            return self.callee(*arguments, **options)
+
+        with patch.object(self._owner(), self.callee.__name__, stand_in):
+            return failure_of(run.run if run else lambda: Trial(seed, self.shape).run(TRIALS[self.scene]))
+
+    def is_reached(self, seed):
+        def stop(run, *arguments, **options):
+            raise Reached
+
+        return "Reached" in (self._run(seed, stop) or "")
+
+    def attempt(self, seed, omit=True):
+        """What went wrong in this seed's run, if anything did."""
+        chance = random.Random(seed)
+
+        def aim(run, *arguments, **options):
             if run and run.life.after is None and chance.random() < 0.25:
                 run.life.ending, run.life.steps_left = POWER_CUT, chance.choice((1, 1, 2, 2, 3, 5, 8, 13))
-            return self.instead(real, *arguments, **options) if omit else real(*arguments, **options)
+            call = partial(self.instead, self.callee) if omit else self.callee
+            return call(*arguments, **options)
 
-        with patch.object(self.owner, self.name, stand_in):
-            return failure_of(run.run if run else lambda: Trial(seed, self.shape).run(TRIALS[self.scene]))
+        return self._run(seed, aim)
 
     def hunt(self, seeds):
         """(seed, failure) of the first run that fails only for the omission, or None."""
@@ -103,53 +135,57 @@ class Omission:
 # Left out, since no promise rests on them: the commit of a growth, which a start would repeat; the commit
 # before a claim is withdrawn, which spares a needless refusal; and the checkpoint before a device leaves.
 OMISSIONS = {
-    "flush of a batch": Omission(Log, "flush", "_write_batch"),
-    "flush of what recovery found": Omission(Log, "flush", "activate"),
-    "flush of the first superblock": Omission(log, "write_superblock", "_save", instead=no_flush(1)),
+    "flush of a batch": Omission(Log.flush, Log._write_batch),
+    "flush of what recovery found": Omission(Log.flush, Store.activate),
+    "flush of the first superblock": Omission(log.write_superblock, Log._save, instead=no_flush(1)),
     "flush of the second superblock": Omission(
-        log, "write_superblock", "_save", "remove a cache device", no_flush(2)
+        log.write_superblock, Log._save, "remove a cache device", no_flush(2)
     ),
-    "check of the last batch's data": Omission(Recovery, "_has_its_data", "_replay_unmarked", instead=yes),
-    "commit of an fsync": Omission(Log, "commit", "_flush"),
-    "backing flush of an fsync": Omission(Backing, "flush", "flush_for_fsync"),
+    "check of the last batch's data": Omission(
+        Recovery._has_its_data, Recovery._replay_unmarked, instead=yes
+    ),
+    "commit of an fsync": Omission(Log.commit, Image._flush),
+    "backing flush of an fsync": Omission(Backing.flush, Backing.flush_for_fsync),
     "backing flush that a dead server owed": Omission(
-        Backing, "inherit", "forget_intents", instead=lambda real, backing: None
+        Backing.inherit, registration.forget_intents, instead=lambda real, backing: None
     ),
-    "backing flush before blocks turn clean": Omission(Backing, "flush", "settle"),
-    "backing flush before dirty blocks are dropped": Omission(Backing, "flush", "_send"),
-    "backing flush before intents are cleared": Omission(Backing, "flush", "clear"),
-    "backing flush before sampling": Omission(Backing, "flush", "_renew"),
-    "backing flush of a stop": Omission(Backing, "flush", "stop", "stop while detached"),
-    "backing flush of a start": Omission(Backing, "flush", "flush_and_sample"),
+    "backing flush before blocks turn clean": Omission(Backing.flush, Homing.settle),
+    "backing flush before dirty blocks are dropped": Omission(Backing.flush, direct._send),
+    "backing flush before intents are cleared": Omission(Backing.flush, Intents.clear),
+    "backing flush before sampling": Omission(Backing.flush, Evidence._renew),
+    "backing flush of a stop": Omission(Backing.flush, Upkeep.stop, "stop while detached"),
+    "backing flush of a start": Omission(Backing.flush, Upkeep.flush_and_sample),
     "backing flush of an unregistering": Omission(
-        Backing, "flush_for_fsync", "remove_backing", "unregister while detached"
+        Backing.flush_for_fsync, registration.remove_backing, "unregister while detached"
     ),
-    "commit of an intent": Omission(Intents, "mark", "_write", instead=no_version_later),
-    "commit of a struck sample": Omission(Evidence, "strike", "before_backing_write", instead=no_version),
-    "commit before writeback": Omission(Image, "before_backing_write", "_write_held", instead=no_position),
-    "commit before a discard": Omission(Image, "before_backing_write", "_prepare", instead=no_position),
-    "commit of an admission": Omission(Pool, "save_if_possible", "admit", "recovery of a failed cache"),
-    "commit of a setting": Omission(Pool, "save_if_possible", "set"),
-    "commit of a detach": Omission(Pool, "save_if_possible", "_let_go", "detach"),
-    "commit of an attach": Omission(Pool, "save_if_possible", "attach", "attach"),
-    "commit of an unregistering": Omission(Pool, "save_if_possible", "remove_backing", "unregister"),
-    "checkpoint before the log moves": Omission(Log, "checkpoint", "move", "live"),
+    "commit of an intent": Omission(Intents.mark, direct._write, instead=no_version_later),
+    "commit of a struck sample": Omission(Evidence.strike, Image.before_backing_write, instead=no_version),
+    "commit before writeback": Omission(Image.before_backing_write, Homing._write_held, instead=no_position),
+    "commit before a discard": Omission(Image.before_backing_write, direct._prepare, instead=no_position),
+    "commit of an admission": Omission(Pool.save_if_possible, admission.admit, "recovery of a failed cache"),
+    "commit of an image's setting": Omission(Pool.save_if_possible, Image.set),
+    "commit of the pool's setting": Omission(Pool.save_if_possible, Pool.set),
+    "commit of a detach": Omission(Pool.save_if_possible, attachment._let_go, "detach"),
+    "commit of an attach": Omission(Pool.save_if_possible, attachment.attach, "attach"),
+    "commit of an unregistering": Omission(Pool.save_if_possible, registration.remove_backing, "unregister"),
+    "checkpoint before the log moves": Omission(Log.checkpoint, Log.move, "live"),
     "claim before dirty data": Omission(
-        Stake, "admit_dirty", "_write_cached", "first dirty data, and a cache device lost", shape=ONE
+        Stake.admit_dirty, writes._write_cached, "first dirty data, and a cache device lost", shape=ONE
     ),
     "claim before writing past a failed cache": Omission(
-        Stake, "lower_trust", "before_backing_write", "faults"
+        Stake.lower_trust, Image.before_backing_write, "faults"
     ),
     "claim of a lost cache device, before an fsync": Omission(
-        Stake, "note_losses", "_flush", "a cache device fails in writeback, and the other is lost"
+        Stake.note_losses, Image._flush, "a cache device fails in writeback, and the other is lost"
     ),
     "claim of a lost cache device, before a backing write": Omission(
-        Stake,
-        "note_losses",
-        "before_backing_write",
+        Stake.note_losses,
+        Image.before_backing_write,
         "a cache device fails in writethrough, and the other is lost",
     ),
-    "claim before leaving a failed cache": Omission(Stake, "lower_trust", "leave_failed_cache", "faults"),
+    "claim before leaving a failed cache": Omission(
+        Stake.lower_trust, attachment.leave_failed_cache, "faults"
+    ),
 }
 
 

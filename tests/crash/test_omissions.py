@@ -23,3 +23,8 @@ LONG = [pytest.mark.long, pytest.mark.timeout(1200)]
 )
 def test_the_simulator_finds_the_loss(name):
     assert OMISSIONS[name].hunt(range(MOST_RUNS))
+
+
+@pytest.mark.parametrize("name", OMISSIONS)
+def test_the_call_to_omit_is_made(name):
+    assert any(map(OMISSIONS[name].is_reached, range(MOST_RUNS)))
