@@ -39,7 +39,9 @@ toolchain:
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
 	@touch $@ .venv/compiled
 
-.venv/compiled: $(wildcard fusecache/*/*.pyx fusecache/*/*.pxd fusecache/*/*.h) | .venv/installed
+# A compiled module whose source has moved would still import from its old place.
+.venv/compiled: $(shell find fusecache -name '*.pyx' -o -name '*.pxd' -o -name '*.h') | .venv/installed
+	@find fusecache -name '*.so' | while read -r so; do [ -e "$${so%%.cpython*}.pyx" ] || rm "$$so"; done
 	@test $@ -nt "$$(ls -t $^ | head -n 1)" || \
 		$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
 	@touch $@

@@ -1,13 +1,23 @@
-"""The build step that compiles every .pyx file of the package. Not imported at run time."""
+"""The build steps that find every subpackage, and compile every .pyx file. Not imported at run time."""
 
 import os
 from pathlib import Path
 
 from Cython.Build import cythonize
-from setuptools import Extension
+from setuptools import Extension, find_packages
 from setuptools.command.build_ext import build_ext
+from setuptools.command.build_py import build_py
 
 DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
+
+
+class BuildEveryPackage(build_py):
+    def finalize_options(self) -> None:
+        """The commands' folder is installed under another name, which setuptools' own search cannot do."""
+        folders = self.distribution.package_dir or {}
+        below = [f"{top}.{name}" for top, folder in folders.items() for name in find_packages(folder)]
+        self.distribution.packages = [*folders, *below]
+        super().finalize_options()
 
 
 class BuildEveryPyx(build_ext):
