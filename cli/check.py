@@ -15,7 +15,7 @@ from fusecache_cli.offline import caches_argument, json_option, list_ranges, run
 from fusecache_cli.progress import progress
 
 if TYPE_CHECKING:
-    from fusecache.engine.offline import Checked
+    from fusecache.engine.manage.offline import Checked
 
 
 @click.command("check")
@@ -31,7 +31,7 @@ def command(caches: tuple[str, ...], as_json: bool) -> None:
     Example:
       fusecache check /ssd/cache.bin
     """
-    from fusecache.engine.offline import check_pool
+    from fusecache.engine.manage.offline import check_pool
 
     with progress("Checking") as report:
         checked = run_offline(lambda host: check_pool(host, caches, report), read_only=True)

@@ -12,8 +12,8 @@ import click
 
 from fusecache.devices.core import Device
 from fusecache.devices.uri import is_uri
-from fusecache.engine.host import LocalHost
-from fusecache.engine.offline import Contents, survey
+from fusecache.engine.host.host import LocalHost
+from fusecache.engine.manage.offline import Contents, survey
 from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
 from fusecache.store.superblock import Superblock

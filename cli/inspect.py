@@ -29,7 +29,7 @@ def command(caches: tuple[str, ...], as_json: bool) -> None:
       fusecache inspect /ssd/cache.bin
       fusecache inspect /ssd/cache.bin --json | jq .pool.dirty_bytes
     """
-    from fusecache.engine.offline import inspect_pool
+    from fusecache.engine.manage.offline import inspect_pool
 
     found = run_offline(lambda host: inspect_pool(host, caches), read_only=True)
     if as_json:

@@ -16,7 +16,7 @@ from fusecache.units import format_range, format_size
 from fusecache_cli.params import LOCATION
 
 if TYPE_CHECKING:
-    from fusecache.engine.host import LocalHost
+    from fusecache.engine.host.host import LocalHost
     from fusecache.engine.ranges import Ranges
 
 T = TypeVar("T")
@@ -51,7 +51,7 @@ def run_offline(work: Callable[[LocalHost], Awaitable[T]], *, read_only: bool = 
     """Runs engine work on the real devices. SIGTERM interrupts it as Ctrl-C does, so that it cleans up."""
     import trio
 
-    from fusecache.engine.host import LocalHost
+    from fusecache.engine.host.host import LocalHost
 
     user = f"`{click.get_current_context().command_path}`"
 

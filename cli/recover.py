@@ -37,7 +37,7 @@ def command(
       fusecache recover /ssd/cache.bin --backing data=/moved/disk.img
     """
     from fusecache.control.writes import default_name
-    from fusecache.engine.offline import recover_pool
+    from fusecache.engine.manage.offline import recover_pool
     from fusecache.engine.plan import Plan
 
     named = [(name or default_name(location), location) for name, location in backings]

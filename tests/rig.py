@@ -9,9 +9,9 @@ import pytest
 import trio
 
 from fusecache.devices.model import ModelDevice
-from fusecache.engine.modelhost import ModelHost
+from fusecache.engine.host.modelhost import ModelHost
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
-from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
 

@@ -19,9 +19,9 @@ from examples.bench.contenders import Mount
 from examples.bench.fio import READ_1, WRITE_1, measure
 from examples.bench.rig import KIB, MIB, TIB, Rig, process_figure
 from fusecache.devices.core import Device, Io, Op
-from fusecache.engine.host import LocalHost
+from fusecache.engine.host.host import LocalHost
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
-from fusecache.engine.start import open_pool
 from fusecache.store.formatting import format_pool
 
 BLOCK_BYTES = 4 * KIB

@@ -12,7 +12,7 @@ from fusecache.control.figures import cache_wear
 from fusecache.control.jobs import Job, Work, as_refusal
 from fusecache.control.writes import Write, default_name
 from fusecache.devices.uri import is_uri
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache

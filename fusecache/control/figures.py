@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusecache.control.context import Context
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.store.cache import Cache
 from fusecache.store.store import Store
 from fusecache.units import SECTOR_BYTES, human

@@ -14,7 +14,7 @@ from fusecache.control.declare import File, Folder, Link, Table, fixed, tunable_
 from fusecache.control.metrics import metrics
 from fusecache.control.stats import PERIODS, Counts
 from fusecache.control.status import status
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.sim.curve import Curve
 from fusecache.store.cache import Cache

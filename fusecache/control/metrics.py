@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 from fusecache.control.context import Context
 from fusecache.control.figures import available_percent, cache_wear
 from fusecache.devices.core import Op
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.store.cache import Cache
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.text import printable
 
 if TYPE_CHECKING:
-    from fusecache.engine.request import Counters
+    from fusecache.engine.volume.request import Counters
 
 S = TypeVar("S")
 

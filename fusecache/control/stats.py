@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import trio
 
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 
 TICK_SECONDS = 300 / 22  # (31/32)^22 is about one half

@@ -9,8 +9,8 @@ import trio
 
 from fusecache.control.context import Context
 from fusecache.control.figures import available_percent, cache_wear
-from fusecache.engine.image import Image
-from fusecache.engine.writeback import Gear
+from fusecache.engine.image.image import Image
+from fusecache.engine.writeback.writeback import Gear
 from fusecache.store.cache import Cache
 from fusecache.text import redacted
 

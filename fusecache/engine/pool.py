@@ -13,12 +13,12 @@ import trio
 from fusecache.devices.core import Device, trim_buffers
 from fusecache.devices.guard import Guard
 from fusecache.devices.uri import shown
-from fusecache.engine import provision, registration
-from fusecache.engine.handover import Handover
-from fusecache.engine.host import Host
-from fusecache.engine.image import Image
+from fusecache.engine.caches.reclaim import Reclaim
+from fusecache.engine.host.handover import Handover
+from fusecache.engine.host.host import Host
+from fusecache.engine.image.image import Image
+from fusecache.engine.manage import provision, registration
 from fusecache.engine.ranges import Ranges
-from fusecache.engine.reclaim import Reclaim
 from fusecache.errors import FusecacheError
 from fusecache.policy.registry import make_policy
 from fusecache.policy.shards import Sampler

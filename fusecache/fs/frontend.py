@@ -7,9 +7,9 @@ import pyfuse3
 import trio
 
 from fusecache.control.tree import ControlTree
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
-from fusecache.engine.request import Request
+from fusecache.engine.volume.request import Request
 from fusecache.fs import protocol
 from fusecache.fs.failures import errno_for
 from fusecache.fs.fastpath import FastPath, Runnable

@@ -8,8 +8,8 @@ import trio
 from fusecache.devices.blocking import in_thread
 from fusecache.devices.core import Device
 from fusecache.devices.opening import open_device
-from fusecache.engine.handover import HANDOVER_BYTES
-from fusecache.engine.host import Claim, LocalHost
+from fusecache.engine.host.handover import HANDOVER_BYTES
+from fusecache.engine.host.host import Claim, LocalHost
 from fusecache.engine.pool import Pool
 from fusecache.fs.channel import Channel
 from fusecache.fs.mounttable import Dependents

@@ -8,7 +8,7 @@ import sys
 import trio
 
 from fusecache.devices.blocking import in_thread
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs import protocol
 from fusecache.fs.session import Session

@@ -12,7 +12,7 @@ import trio
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
 from fusecache.control.tree import Caller, ControlTree, Node
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs.controlfiles import ControlFiles, is_control
 from fusecache.fs.failures import errno_for

@@ -1,8 +1,8 @@
 from collections.abc import Callable, Mapping
 
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
-from fusecache.engine.request import Request
+from fusecache.engine.volume.request import Request
 
 class Requests:
     fuse_fd: int

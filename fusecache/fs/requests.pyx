@@ -10,8 +10,8 @@ import logging
 import os
 
 from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, new_buffer
-from fusecache.engine.request cimport Request
-from fusecache.engine.volume cimport Volume
+from fusecache.engine.volume.request cimport Request
+from fusecache.engine.volume.volume cimport Volume
 from fusecache.fs.failures import errno_for, for_kernel
 from fusecache.fs.protocol import MAX_REQUEST_BYTES
 

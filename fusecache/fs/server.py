@@ -10,8 +10,8 @@ from collections.abc import AsyncIterator
 
 import trio
 
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
-from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from fusecache.fs.channel import Channel
 from fusecache.fs.fastpath import Runnable

@@ -2,8 +2,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusecache.devices.core import Buffer
-from fusecache.engine.request import AwaitedRequest
-from fusecache.engine.volume import Volume
+from fusecache.engine.volume.request import AwaitedRequest
+from fusecache.engine.volume.volume import Volume
 
 class Feeder:
     unfinished: AwaitedRequest | None

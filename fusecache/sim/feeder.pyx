@@ -3,8 +3,8 @@
 from libc.stdint cimport int64_t, uint8_t
 
 from fusecache.devices.core cimport WRITE, Buffer, Op
-from fusecache.engine.request cimport AwaitedRequest
-from fusecache.engine.volume cimport Volume
+from fusecache.engine.volume.request cimport AwaitedRequest
+from fusecache.engine.volume.volume cimport Volume
 
 
 cdef class Feeder:

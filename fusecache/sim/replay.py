@@ -8,7 +8,7 @@ from trio.testing import wait_all_tasks_blocked
 
 from fusecache.devices.core import Buffer
 from fusecache.devices.null import NullDevice
-from fusecache.engine.image import LONGEST_REQUEST_BYTES, Image
+from fusecache.engine.image.image import LONGEST_REQUEST_BYTES, Image
 from fusecache.sim.feeder import Feeder
 from fusecache.sim.schedule import TRACE_DEVICE_BYTES, in_pieces
 from fusecache.sim.setup import Counts, Setup, simulated_pool

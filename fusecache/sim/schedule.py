@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fusecache.devices import core
-from fusecache.engine.image import LONGEST_REQUEST_BYTES
+from fusecache.engine.image.image import LONGEST_REQUEST_BYTES
 from fusecache.sim.traces import Op, Requests
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES
 

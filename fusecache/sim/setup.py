@@ -8,10 +8,10 @@ from uuid import UUID
 import trio
 
 from fusecache.devices.core import Device
-from fusecache.engine.modelhost import ModelHost
+from fusecache.engine.host.modelhost import ModelHost
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.engine.pool import Pool
-from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from fusecache.store import geometry
 from fusecache.store.formatting import format_pool

@@ -10,9 +10,9 @@ import trio
 from fusecache.devices.core import Buffer, Op
 from fusecache.devices.model import ModelDevice
 from fusecache.devices.timing import Disk, Ssd, Timing
-from fusecache.engine.image import LONGEST_REQUEST_BYTES, Image
+from fusecache.engine.image.image import LONGEST_REQUEST_BYTES, Image
 from fusecache.engine.pool import Pool
-from fusecache.engine.request import AwaitedRequest
+from fusecache.engine.volume.request import AwaitedRequest
 from fusecache.errors import FusecacheError
 from fusecache.sim.loads import Load
 from fusecache.sim.series import Series, Stream, Timeline

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 import pytest
 import trio
 
-from fusecache.engine.host import LocalHost
+from fusecache.engine.host.host import LocalHost
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
-from fusecache.engine.start import open_pool
 from fusecache_cli.main import run
 
 MIB = 1 << 20

@@ -7,8 +7,8 @@ from contextlib import asynccontextmanager, contextmanager
 import trio
 
 from fusecache.devices.core import Op
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
-from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from tests.crash.reference import BrokenPromise
 from tests.crash.warmth import Warmth

@@ -15,15 +15,17 @@ from unittest.mock import patch
 
 import click
 
-from fusecache.engine import admission, attachment, direct, registration, writes
-from fusecache.engine.backing import Backing
-from fusecache.engine.evidence import Evidence
-from fusecache.engine.homing import Homing
-from fusecache.engine.image import Image
-from fusecache.engine.intents import Intents
+from fusecache.engine.backing.backing import Backing
+from fusecache.engine.backing.evidence import Evidence
+from fusecache.engine.backing.intents import Intents
+from fusecache.engine.backing.stake import Stake
+from fusecache.engine.image import admission, attachment
+from fusecache.engine.image.image import Image
+from fusecache.engine.image.upkeep import Upkeep
+from fusecache.engine.io import direct, writes
+from fusecache.engine.manage import registration
 from fusecache.engine.pool import Pool
-from fusecache.engine.stake import Stake
-from fusecache.engine.upkeep import Upkeep
+from fusecache.engine.writeback.homing import Homing
 from fusecache.store import log
 from fusecache.store.log import Log
 from fusecache.store.recovery import Recovery

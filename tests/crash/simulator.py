@@ -20,10 +20,10 @@ CUTS = 40  # in one run
 ENDINGS = (POWER_CUT,) * 6 + (TAKEOVER, TAKEOVER, KILL)
 PAUSES = (0,) * 16 + (1, 2, 3, 3, 7, 12)
 CRAMPED_LIMITS = {
-    "fusecache.engine.intents.INTENTS_PER_PAGE": 0,
-    "fusecache.engine.direct.ZERO_STEP_BYTES": 64 << 10,
-    "fusecache.engine.reclaim.COPY_BLOCKS": 3,
-    "fusecache.engine.reclaim.LEAST_GATHERED_BLOCKS": 2,
+    "fusecache.engine.backing.intents.INTENTS_PER_PAGE": 0,
+    "fusecache.engine.io.direct.ZERO_STEP_BYTES": 64 << 10,
+    "fusecache.engine.caches.reclaim.COPY_BLOCKS": 3,
+    "fusecache.engine.caches.reclaim.LEAST_GATHERED_BLOCKS": 2,
     "fusecache.store.store.VISIT_SLOTS": 2,
     "fusecache.store.store.MOST_EPOCHS": 2,
     "fusecache.store.log.HURRY_PAGES": 1,

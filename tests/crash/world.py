@@ -9,8 +9,8 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.model import ModelDevice
-from fusecache.engine.handover import HANDOVER_BYTES
-from fusecache.engine.modelhost import ModelHost
+from fusecache.engine.host.handover import HANDOVER_BYTES
+from fusecache.engine.host.modelhost import ModelHost
 from fusecache.store.geometry import device_bytes_for
 from tests.crash.reference import SECTOR, Reference, sectors_of, stamped
 

@@ -4,8 +4,8 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.engine import membership
-from fusecache.engine.image import Image
+from fusecache.engine.image.image import Image
+from fusecache.engine.manage import membership
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from tests.rig import KIB, MIB, Rig, fails, noise, refused

@@ -8,7 +8,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
-from fusecache.engine.offline import check_pool
+from fusecache.engine.manage.offline import check_pool
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused

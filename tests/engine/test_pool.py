@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.engine.offline import check_pool, inspect_pool, recover_pool, survey
+from fusecache.engine.manage.offline import check_pool, inspect_pool, recover_pool, survey
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from tests.rig import KIB, MIB, Rig, fails, noise, refused

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.engine.homing import Homing
+from fusecache.engine.writeback.homing import Homing
 from tests.rig import MIB, Rig, noise
 
 OLD, NEW = noise(4096, 1), noise(4096, 2)

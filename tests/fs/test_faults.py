@@ -20,8 +20,8 @@ READERS = 130  # pyfuse3 would have 99 tasks, and the kernel's queue 12 places
 BUGS = """
 import os
 from fusecache.control.tree import ControlTree
-from fusecache.engine.image import Image
-from fusecache.engine.upkeep import Upkeep
+from fusecache.engine.image.image import Image
+from fusecache.engine.image.upkeep import Upkeep
 
 def plant(owner, name, trigger):
     sound = getattr(owner, name)

@@ -8,9 +8,9 @@ from uuid import UUID
 import trio
 
 from fusecache.devices.model import ModelDevice
-from fusecache.engine.modelhost import ModelHost
+from fusecache.engine.host.modelhost import ModelHost
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
-from fusecache.engine.start import open_pool
 from fusecache.store.formatting import format_pool
 from fusecache.store.geometry import device_bytes_for
 from tests.crash.virtual import in_virtual_time

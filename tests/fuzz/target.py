@@ -1,9 +1,9 @@
 """What must be true of a pool however its metadata was damaged: it is refused clearly, or it works."""
 
-from fusecache.engine.modelhost import ModelHost
-from fusecache.engine.offline import check_pool, inspect_pool
+from fusecache.engine.host.modelhost import ModelHost
+from fusecache.engine.manage.offline import check_pool, inspect_pool
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
-from fusecache.engine.start import open_pool
 from fusecache.errors import FusecacheError
 from tests.crash.virtual import in_virtual_time
 from tests.fuzz.damage import BLOW, Vandal

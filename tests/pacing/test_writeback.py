@@ -10,8 +10,8 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Disk, Latency, Ssd
-from fusecache.engine.batches import Runs, Sweep
 from fusecache.engine.ranges import Ranges
+from fusecache.engine.writeback.batches import Runs, Sweep
 from fusecache.errors import FusecacheError
 from tests.rig import KIB, MIB, Rig, noise
 

@@ -7,7 +7,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
-from fusecache.engine.offline import check_pool, loaded
+from fusecache.engine.manage.offline import check_pool, loaded
 from fusecache.engine.plan import Plan
 from fusecache.store import geometry
 from fusecache.store.checksum import checksum

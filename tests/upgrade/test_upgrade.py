@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from fusecache.engine.modelhost import ModelHost
-from fusecache.engine.offline import check_pool
+from fusecache.engine.host.modelhost import ModelHost
+from fusecache.engine.manage.offline import check_pool
+from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
-from fusecache.engine.start import open_pool
 from fusecache.store.superblock import VERSION
 from tests.upgrade import sample
 

@@ -1,0 +1,1 @@
+"""One backing device's state."""

@@ -1,0 +1,151 @@
+"""An image's backing device, and what has been written to it but not yet flushed."""
+
+import errno
+import logging
+import os
+from typing import TYPE_CHECKING
+
+import trio
+
+from fusecache.devices.guard import Guard
+from fusecache.engine.ranges import Ranges
+from fusecache.turns import Turns
+from fusecache.units import format_range
+
+if TYPE_CHECKING:
+    from fusecache.engine.image.image import Image
+
+logger = logging.getLogger("fusecache")
+
+LOG_EVERY_SECONDS = 30
+
+
+class Backing:
+    """A failed flush may have dropped what it covered. Dirty blocks are then simply written again. Writes
+    that went to this device alone are `lost`, and every fsync fails until they are rewritten or forgiven.
+    """
+
+    def __init__(self, image: "Image") -> None:
+        self._image = image
+        self.device = Guard()
+        self.absence: str | None = "it has not answered yet"
+        self.first_attempt = trio.Event()  # to open and recognise the device has ended
+        self.failure: str | None = None  # the last error, until a transfer succeeds
+        self.lost = Ranges()
+        self.pardons = 0  # how often `lost` may have shrunk
+        self.stale: list[tuple[int, int]] = []  # lost ranges whose clean blocks have yet to be dropped
+        self.spoilings = 0  # failed writes, which may have garbled what writeback had written
+        self._exposed: list[tuple[int, int]] = []
+        self._flushed_writes = 0
+        self._noticed_losses = 0
+        self._bars = 0
+        self._logged_at = -LOG_EVERY_SECONDS
+        self._turns = Turns()
+
+    @property
+    def wants_flush(self) -> bool:
+        return bool(self._exposed) or self._image.volume.fills_barred
+
+    @property
+    def zeroes_cheaply(self) -> bool:
+        return self.device.inner is not None and self.device.inner.zeroes_cheaply
+
+    def bar_fills(self) -> None:
+        """Until the next flush: the device may hold unflushed data that no intent covers."""
+        self._image.volume.fills_barred = True
+        self._bars += 1
+
+    def stamp(self) -> int:
+        """A write is safe after a flush only if this has not changed since before the write."""
+        return self.device.all_losses() + self.spoilings
+
+    async def ready(self) -> None:
+        if self.device.inner is None:
+            with trio.move_on_after(self._image.settings.io_timeout):
+                await self.first_attempt.wait()
+            if self.device.inner is None:
+                raise OSError(errno.ENODEV, self.absence)
+
+    def expose(self, offset: int, length: int) -> None:
+        """Notes a completed write of which the cache has no dirty copy."""
+        self.notice_losses()
+        self._exposed.append((offset, length))
+        self._image.pool.handover.exposed[self._image.number] = True
+
+    def inherit(self) -> None:
+        """The last server's writers still rely on an fsync. Where they wrote is no longer known."""
+        image, handover = self._image, self._image.pool.handover
+        if handover.exposed[image.number]:
+            self.expose(0, image.size_bytes)
+        if handover.flush_failed[image.number]:
+            self.lose(Ranges([(0, image.size_bytes)]))
+
+    def notice_losses(self) -> None:
+        losses = self.device.all_losses()
+        if losses != self._noticed_losses:
+            self._noticed_losses = losses
+            exposed, self._exposed = self._exposed, []
+            if exposed:
+                self.stale += Ranges(exposed)
+                self._image.volume.cancel_fills(0, self._image.blocks)
+                self.lose(Ranges(exposed))
+
+    def lose(self, ranges: Ranges) -> None:
+        for start, length in ranges:
+            self.lost.add(start, length)
+        self._image.pool.handover.flush_failed[self._image.number] = True
+        self._image.configure()
+        if not self.device.abandoned:
+            logger.error("%s: unflushed writes may be lost at %s", self._image.name, ranges)
+
+    def forgive(self, offset: int, length: int) -> None:
+        if self.lost:
+            self.lost.remove(offset, length)
+            self.pardons += 1
+            if not self.lost:
+                self._image.pool.handover.flush_failed[self._image.number] = False
+                self._image.configure()
+
+    async def flush(self) -> None:
+        """Makes every completed write durable, sharing a flush with other callers."""
+        wanted = self.device.writes_ended
+        while self._flushed_writes < wanted or self._image.volume.fills_barred:
+            if self._turns.taken:
+                await self._turns.ended()
+            else:
+                async with self._turns:
+                    await self._flush()
+        self.notice_losses()
+
+    async def _flush(self) -> None:
+        self.notice_losses()
+        writes, exposed, covered = self.device.writes_ended, self._exposed, len(self._exposed)
+        bars = self._bars
+        try:
+            await self.device.flush()
+        except OSError as error:
+            self.complain("a flush", error.errno)
+            raise
+        finally:
+            self.notice_losses()
+        del exposed[:covered]
+        self._image.pool.handover.exposed[self._image.number] = bool(self._exposed)
+        self._flushed_writes = writes
+        if bars == self._bars:
+            self._image.volume.fills_barred = False
+
+    async def flush_for_fsync(self) -> None:
+        """Waits for the device only if a write went to it directly: a cached write needs nothing of it."""
+        if self._exposed:
+            await self.ready()
+            await self.flush()
+        if self.lost:
+            raise OSError(errno.EIO, f"unflushed writes may have been lost at {self.lost}")
+
+    def complain(self, what: str, code: int | None, offset: int = 0, length: int = 0) -> None:
+        where = f" of {format_range(offset, length)}" if length else ""
+        self.failure = f"{what}{where} failed: {os.strerror(code or errno.EIO)}"
+        second = self._image.volume.second
+        if second - self._logged_at >= LOG_EVERY_SECONDS and not self.device.abandoned:
+            self._logged_at = second
+            logger.error("%s (%s): %s", self._image.name, self._image.location, self.failure)

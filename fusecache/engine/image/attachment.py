@@ -1,0 +1,171 @@
+"""Changes to an image in use: leaving the cache, joining it, and growing."""
+
+import contextlib
+import errno
+import logging
+from collections.abc import AsyncIterator
+from typing import TYPE_CHECKING
+
+from fusecache.engine.ranges import Ranges
+from fusecache.engine.volume.rangelock import RangeLock
+from fusecache.engine.writeback.homing import Homing
+from fusecache.errors import FusecacheError
+from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES
+from fusecache.store.index import WORD_BLOCK, WORD_LOST
+from fusecache.store.recovery import Progress
+from fusecache.units import format_size
+
+if TYPE_CHECKING:
+    from fusecache.engine.image.image import Image
+
+logger = logging.getLogger("fusecache")
+
+RESCUE_EVERY_SECONDS = 10
+
+
+@contextlib.asynccontextmanager
+async def holding(lock: RangeLock, first: int = 0, end: int = WORD_BLOCK) -> AsyncIterator[None]:
+    await lock.acquire(first, end)
+    try:
+        yield
+    finally:
+        lock.release(first, end)
+
+
+async def detach(image: "Image", discard_dirty: bool, progress: Progress | None) -> Ranges:
+    async with image.changes:
+        if image.store is None:
+            return Ranges()
+        image.detaching = True
+        image.configure()
+        try:
+            given_up = await _empty(image, discard_dirty, progress)
+            async with holding(image.volume.writers), holding(image.volume.backing_writers):
+                await _let_go(image)
+        except OSError as error:
+            raise FusecacheError(f"cannot detach {image.name}: {error.strerror}", errno.EIO) from error
+        finally:
+            image.detaching = False
+            image.configure()
+        logger.info("%s: detached from the cache", image.name)
+        return given_up
+
+
+async def _empty(image: "Image", discard_dirty: bool, progress: Progress | None) -> Ranges:
+    async with holding(image.volume.writers):
+        image.volume.cancel_fills(0, WORD_BLOCK)  # from here on nothing new enters the cache
+    given_up = image.damage.lost()
+    while image.dirty_bytes:
+        for each in await image.drain(discard_dirty=discard_dirty, progress=progress):
+            given_up.add(*each)
+    if store := image.store:
+        await store.visit(image.volume.device, 0, WORD_BLOCK, store.index.drop_slots)
+    return given_up
+
+
+async def _let_go(image: "Image") -> None:
+    """Writes stop asking the log first only once it holds no block of this image."""
+    store = image.store
+    if store is None:
+        return
+    image.intents.forget()
+    image.amend(attached=False, samples={}, modified_ns=None, pins=())
+    await image.pool.save_if_possible()
+    if store.failed:
+        await image.stake.lower_trust(drained=True)
+    image.volume.index, image.stake.admits_dirty = None, False
+    await image.stake.renew()
+    image.pool.share_out()
+
+
+async def attach(image: "Image") -> None:
+    async with image.changes:
+        store = image.pool.store
+        if store is None or store.failed:
+            cause = "this mount has no cache; add one with `fusecache register --cache`"
+            raise FusecacheError(f"cannot attach {image.name}: {'the cache has failed' if store else cause}")
+        if image.store is not None:
+            return
+        async with holding(image.volume.writers):
+            # A cache that failed under the image has left its samples behind.
+            image.amend(attached=True, samples={}, modified_ns=None)
+            await image.pool.save_if_possible()
+            # Writes made while detached have no intents, so nothing is filled until they are flushed.
+            image.backing.bar_fills()
+            image.volume.index = store.index
+            # No dirty data before the log has the evidence that says which device it belongs to.
+            await image.upkeep.flush_and_sample()
+            await image.pool.save_if_possible()
+        image.pool.share_out()
+        logger.info("%s: attached to the cache", image.name)
+
+
+async def leave_failed_cache(image: "Image") -> None:
+    """Goes on without a cache that has failed, once its dirty data is home. Raises OSError until then."""
+    upkeep = image.upkeep
+    async with upkeep.rescuing:
+        if image.store is None:
+            return
+        if image.dirty_bytes and image.volume.second >= upkeep.next_rescue:
+            try:
+                await image.writeback.drain(None)
+            except OSError:
+                upkeep.next_rescue = image.volume.second + RESCUE_EVERY_SECONDS
+        if image.dirty_bytes or image.holdings()["lost_blocks"]:
+            raise OSError(errno.EIO, "the cache has failed, and holds dirty data")
+        await image.stake.lower_trust(drained=True)
+        image.volume.cancel_fills(0, WORD_BLOCK)
+        image.volume.index, image.stake.admits_dirty = None, False
+        image.intents.forget()
+        logger.warning("%s: going on without the failed cache", image.name)
+
+
+async def grow(image: "Image") -> bool:
+    with contextlib.suppress(OSError):
+        await image.backing.ready()  # after a takeover, the device is opened in the background
+    inner, old = image.backing.device.inner, image.size_bytes
+    if inner is None:
+        raise FusecacheError(f"{image.location} is not available: {image.backing.absence}", errno.ENODEV)
+    try:
+        new = await inner.measure()
+        if new < old:
+            raise FusecacheError(
+                f"{image.location} has shrunk from {old} bytes ({format_size(old)}) to {new} bytes "
+                f"({format_size(new)}), and an image cannot; give it its old size back",
+                errno.ENOSPC,
+            )
+        if new > MAX_BACKING_BYTES:
+            raise FusecacheError(f"{image.location} has outgrown the limit of 4 PiB", errno.EFBIG)
+        if new > old:
+            await _extend(image, new)
+    except OSError as error:
+        raise FusecacheError(f"cannot grow {image.name}: {error}; try again", errno.EIO) from error
+    return new > old
+
+
+async def _extend(image: "Image", new: int) -> None:
+    """A last block that was short is padded with zeros in the cache, so it must leave it first.
+
+    One that was lost has no data there, and stays lost.
+    """
+    volume, last = image.volume, image.blocks - 1
+    async with holding(volume.writers, last, last + 1):
+        short = image.size_bytes % BLOCK_BYTES != 0
+        if short:
+            homing = Homing(image)
+            await homing.write(last, 1)
+            await homing.settle()
+        async with holding(volume.backing_writers, last, last + 1):
+            if new <= image.size_bytes:
+                return
+            if short and (store := image.store):
+                volume.cancel_fills(last, last + 1)
+                await store.visit(
+                    volume.device, last, last + 1, lambda slots: store.index.drop_slots(slots, WORD_LOST)
+                )
+            image.amend(size_bytes=new)
+            await image.pool.save_if_possible()
+            volume.size_bytes = new
+    logger.info("%s: grown to %s", image.name, format_size(new))
+    image.pool.share_out()
+    image.pool.announce(image)

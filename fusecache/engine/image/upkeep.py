@@ -1,0 +1,165 @@
+"""An image's chores: time-outs, finding its device again, and the flushes that let the log forget."""
+
+import contextlib
+import logging
+import math
+from typing import TYPE_CHECKING
+
+import trio
+
+from fusecache.devices.uri import is_uri
+from fusecache.engine.image import admission, warming
+from fusecache.errors import FusecacheError
+from fusecache.turns import Turns
+
+if TYPE_CHECKING:
+    from fusecache.engine.image.image import Image
+
+logger = logging.getLogger("fusecache")
+
+CHORES_EVERY_SECONDS = 2
+QUIET_SECONDS = 2
+SAMPLE_EVERY_SECONDS = 30
+FEW_SAMPLES = 6
+WITHDRAW_BUSY_SECONDS = 10
+PINNING_EVERY_SECONDS = 30
+REMOTE_MEASURE_SECONDS = 30  # asking an NBD server for its size takes a new connection
+MEASURE_PATIENCE_SECONDS = 1
+ERRORS_BEFORE_REOPENING = 3
+
+
+class Upkeep:
+    def __init__(self, image: "Image") -> None:
+        self._image = image
+        self.idle_seconds = 0  # since the last request
+        self.refused = False  # the device is there, but is not the one we left
+        self.connecting = Turns()
+        self.rescuing = Turns()
+        self._next_pinning, self._clean_seconds = 0.0, 0
+        self.next_rescue = self._next_measure = 0
+        self._requests = self._writes = self._written_at = self._sampled_at = self._next_chores = 0
+        self._busy = self._measuring = self._shrunk = False
+
+    def tick(self) -> None:
+        image, backing = self._image, self._image.backing
+        volume, device = image.volume, backing.device
+        volume.second += 1
+        device.tick(image.settings.io_timeout)
+        backing.notice_losses()
+        self.idle_seconds = self.idle_seconds + 1 if volume.requests == self._requests else 0
+        is_clean = image.stake.claim.dirty and not image.dirty_bytes
+        self._clean_seconds = self._clean_seconds + 1 if is_clean else 0
+        if device.writes_ended != self._writes:
+            self._written_at = volume.second
+        self._requests, self._writes = volume.requests, device.writes_ended
+        if backing.failure and not device.errors_in_a_row and not self._shrunk:
+            backing.failure = None
+        image.writeback.tick()
+        if volume.second >= self._next_pinning and device.inner and warming.lacks_pinned_blocks(image):
+            self._next_pinning = math.inf
+            image.pool.spawn(self._restore_pins)
+        if not self._busy and volume.second >= self._next_chores and self._has_chores():
+            self._busy = True
+            image.pool.spawn(self._do_chores)
+
+    def _has_chores(self) -> bool:
+        image, backing, store = self._image, self._image.backing, self._image.store
+        return bool(
+            self._is_unreachable()
+            or backing.wants_flush
+            or backing.stale
+            or image.intents
+            or (store and (store.failed or self._should_sample()))
+            or self._should_withdraw()
+        )
+
+    def _is_unreachable(self) -> bool:
+        """An NBD device reconnects by itself, but a local one that comes back has to be opened anew."""
+        device = self._image.backing.device
+        failing = device.errors_in_a_row >= ERRORS_BEFORE_REOPENING and not is_uri(device.location)
+        return device.inner is None or (failing and not device.overdue)
+
+    def _should_sample(self) -> bool:
+        second = self._image.volume.second
+        quiet = second - self._written_at >= QUIET_SECONDS
+        overdue = second - self._sampled_at >= SAMPLE_EVERY_SECONDS
+        return self._image.evidence.due and (
+            quiet or overdue or len(self._image.record.samples) < FEW_SAMPLES
+        )
+
+    def _should_withdraw(self) -> bool:
+        """The next write then has to wait for the host's disk, so an image in use is given longer."""
+        wait = QUIET_SECONDS if self.idle_seconds >= QUIET_SECONDS else WITHDRAW_BUSY_SECONDS
+        return self._image.stake.claim.dirty and self._clean_seconds >= wait
+
+    async def _do_chores(self) -> None:
+        image = self._image
+        try:
+            if self._is_unreachable() and not self.connecting.taken:
+                await admission.reconnect(image)
+            if image.backing.device.inner is not None and image.is_registered:
+                await image.working_store()
+                await image.intents.clear()
+                if image.backing.wants_flush:
+                    await image.backing.flush()
+                if image.store and self._should_sample():
+                    await self.flush_and_sample()
+            if self._should_withdraw():
+                await image.stake.withdraw()
+        except OSError:
+            pass  # it has been reported where it struck, and the chore is still due
+        finally:
+            self._busy, self._next_chores = False, image.volume.second + CHORES_EVERY_SECONDS
+
+    async def flush_and_sample(self) -> None:
+        self._sampled_at = self._image.volume.second
+        with contextlib.suppress(OSError):
+            await self._image.backing.flush()
+            if self._image.store:
+                await self._image.evidence.renew()
+
+    async def _restore_pins(self) -> None:
+        with contextlib.suppress(FusecacheError):
+            await warming.restore_pins(self._image)
+        self._next_pinning = self._image.volume.second + PINNING_EVERY_SECONDS
+
+    def look_for_growth(self) -> None:
+        device, second = self._image.backing.device, self._image.volume.second
+        if not self._measuring and device.inner is not None and second >= self._next_measure:
+            self._measuring = True
+            self._next_measure = second + (REMOTE_MEASURE_SECONDS if is_uri(device.location) else 0)
+            self._image.pool.spawn(self._measure)
+
+    async def look_for_shrinkage(self) -> None:
+        """Writes past the end of a file that was cut short would pad it with zeros that pass for data."""
+        device = self._image.backing.device
+        if device.inner is not None and not is_uri(device.location):
+            with trio.move_on_after(MEASURE_PATIENCE_SECONDS), contextlib.suppress(OSError):
+                await device.inner.measure()
+
+    async def _measure(self) -> None:
+        image = self._image
+        try:
+            await image.grow()
+            self._shrunk = False
+        except FusecacheError as error:
+            inner = image.backing.device.inner
+            if inner is not None and inner.size_bytes < image.size_bytes:
+                if not self._shrunk:
+                    logger.error("%s: %s", image.name, error)
+                self._shrunk, image.backing.failure = True, str(error)
+        finally:
+            self._measuring = False
+
+    async def stop(self) -> None:
+        """Leaves the evidence that a clean stop allows. All other work on the image has ended."""
+        image, inner = self._image, self._image.backing.device.inner
+        with contextlib.suppress(OSError):
+            if inner is not None:
+                await image.backing.flush()
+                await image.intents.clear(linger_seconds=0)
+                if await image.working_store():
+                    await image.evidence.renew()
+                    # A write that timed out may yet land, and would then look like somebody else's.
+                    if not image.backing.device.overdue:
+                        image.amend(modified_ns=await inner.modified_ns())

@@ -1,0 +1,1 @@
+"""The requests that have to wait for something."""

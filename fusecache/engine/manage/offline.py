@@ -1,0 +1,258 @@
+"""Work on cache devices that are not mounted. All but `recover_pool` only read."""
+
+import errno
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from fusecache.devices.core import Device
+from fusecache.devices.uri import shown
+from fusecache.engine.caches.assembly import Assembly, assemble, dirty_ranges_on
+from fusecache.engine.host.host import Host
+from fusecache.engine.manage.start import open_pool
+from fusecache.engine.plan import Plan
+from fusecache.engine.ranges import Ranges
+from fusecache.errors import FusecacheError
+from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES, memory_bytes
+from fusecache.store.index import WORD_BLOCK, WORD_DIRTY, WORD_KEY, WORD_LOST
+from fusecache.store.logreader import LogReader
+from fusecache.store.recovery import Progress
+from fusecache.store.store import Store
+from fusecache.store.superblock import VERSION, NewerFormatError, read_label
+from fusecache.store.tail import TAIL_BYTES, Tail
+from fusecache.store.transfer import Fetch
+from fusecache.text import counted
+from fusecache.tunables import DeviceSettings
+
+CHECK_SLOTS = 2048
+
+
+@asynccontextmanager
+async def loaded(
+    host: Host, locations: Sequence[str], already_open: Sequence[Device] = ()
+) -> AsyncIterator[tuple[Store, Assembly]]:
+    """The store of the pool that these devices belong to. Members that are not named are looked for."""
+    opened: list[Device] = []
+
+    async def open_device(location: str) -> Device:
+        if device := next((each for each in already_open if each.location == location), None):
+            return device
+        opened.append(await host.open(location))
+        return opened[-1]
+
+    try:
+        assembly = await assemble(open_device, locations, [], Tail(bytearray(TAIL_BYTES)))
+        if assembly.errors or assembly.store is None:
+            raise assembly.errors[0] if assembly.errors else FusecacheError("name a cache device")
+        if assembly.strangers:
+            raise FusecacheError(
+                f"{assembly.strangers[0].device.location} belongs to another pool; name it alone"
+            )
+        await assembly.store.load(accept_unreadable=True)
+        yield assembly.store, assembly
+    finally:
+        for device in opened:
+            await host.close(device)
+
+
+@dataclass(frozen=True)
+class Contents:
+    """What formatting a device would destroy. `unknown` is a cache whose dirty data cannot be counted."""
+
+    kind: Literal["no cache", "clean", "dirty", "unknown"]
+    dirty_bytes: int = 0  # in its whole pool
+    reason: str = ""  # why it is unknown
+    ends_pool: int | None = None  # the pool's token, if none of its devices would be left
+
+
+async def survey(host: Host, device: Device, all_devices: Sequence[Device]) -> Contents:
+    """`device` is one of `all_devices`, which are open and about to be formatted together."""
+    try:
+        label = await read_label(device)
+    except NewerFormatError as error:
+        return Contents("unknown", reason=str(error))
+    if label.superblock is None:
+        return (
+            Contents("unknown", reason="both its superblocks are damaged")
+            if label.has_magic
+            else Contents("no cache")
+        )
+    alone = label.superblock.token if len(label.superblock.members) == 1 else None
+    if label.superblock.pristine:
+        return Contents("clean")
+    try:
+        async with loaded(host, [device.location], all_devices) as (store, assembly):
+            dirty = store.index.holdings()["dirty_sectors"] * SECTOR_BYTES
+            rest = [cache.device.inner for cache in store.caches.values() if cache.present]
+            ends = not assembly.missing and all(each in all_devices for each in rest)
+            if device not in rest:
+                return Contents("clean")
+            return Contents(
+                "dirty" if dirty else "clean", dirty, ends_pool=store.superblock.token if ends else None
+            )
+    except FusecacheError as error:
+        # Its pool is running without it, or has given it up.
+        if error.errno in (errno.EBUSY, errno.ESTALE):
+            return Contents("clean")
+        return Contents("unknown", reason=str(error), ends_pool=alone)
+
+
+async def inspect_pool(host: Host, locations: Sequence[str]) -> dict[str, Any]:
+    """What a pool holds, in the shape of `status --json` where the two overlap."""
+    async with loaded(host, locations) as (store, _):
+        superblock, index, held = store.superblock, store.index, store.index.holdings()
+        return {
+            "format_version": VERSION,
+            "pool": {
+                "uuid": str(superblock.uuid),
+                "label": store.catalogue.settings.get("label", superblock.label),
+                "bucket_bytes": store.bucket_bytes,
+                "capacity_bytes": index.pool_buckets * store.bucket_bytes,
+                "used_bytes": held["blocks"] * BLOCK_BYTES,
+                "dirty_bytes": held["dirty_sectors"] * SECTOR_BYTES,
+                "available_percent": 100 - index.in_use(),
+                "memory_bytes": memory_bytes(index.pool_buckets, store.bucket_bytes),
+                "settings": store.catalogue.settings,
+            },
+            "caches": [
+                {
+                    "name": cache.name,
+                    "path": cache.location,
+                    "state": cache.state if cache.present or cache.member.state == "lost" else "missing",
+                    "size_bytes": cache.member.buckets * store.bucket_bytes,
+                    "holds_log": any(copy.cache is cache for copy in store.log.copies),
+                }
+                for _, cache in sorted(store.caches.items())
+            ],
+            "devices": [_describe_backing(store, device) for device in sorted(store.catalogue.backings)],
+        }
+
+
+def _describe_backing(store: Store, device: int) -> dict[str, Any]:
+    record, held = store.catalogue.backings[device], store.index.holdings(device)
+    return {
+        "name": record.name,
+        "path": shown(record.path),
+        "size_bytes": record.size_bytes,
+        "mode": record.settings.get("cache_mode", DeviceSettings().cache_mode),
+        "state": "no cache" if not record.attached else "dirty" if held["dirty_blocks"] else "clean",
+        "cached_bytes": held["blocks"] * BLOCK_BYTES,
+        "dirty_bytes": held["dirty_sectors"] * SECTOR_BYTES,
+        "pinned_bytes": held["pinned_blocks"] * BLOCK_BYTES,
+        "lost_bytes": held["lost_blocks"] * BLOCK_BYTES,
+        "settings": record.settings,
+    }
+
+
+@dataclass
+class Checked:
+    """The ranges are by image. `lost` was accepted earlier, and does not count as damage."""
+
+    metadata: list[str] = field(default_factory=list)
+    damaged_clean: dict[str, Ranges] = field(default_factory=dict)
+    damaged_dirty: dict[str, Ranges] = field(default_factory=dict)
+    lost: dict[str, Ranges] = field(default_factory=dict)
+    checked_bytes: int = 0
+    dirty_bytes: int = 0
+
+    @property
+    def sound(self) -> bool:
+        return not (self.metadata or self.damaged_clean or self.damaged_dirty)
+
+
+async def check_pool(host: Host, locations: Sequence[str], progress: Progress | None = None) -> Checked:
+    """Verifies every copy of all metadata, and every cached block. Raises if the pool cannot be loaded."""
+    async with loaded(host, locations) as (store, assembly):
+        checked = Checked(dirty_bytes=store.index.holdings()["dirty_sectors"] * SECTOR_BYTES)
+        await _check_metadata(store, checked)
+        for cache in store.caches.values():
+            if cache in assembly.missing:
+                checked.metadata.append(f"{cache.name} ({cache.location}) is missing; name it too")
+            if not cache.present:
+                into = checked.damaged_dirty if cache in assembly.missing else checked.lost
+                for name, ranges in dirty_ranges_on(store, cache).items():
+                    into[name] = Ranges([*into.get(name, ()), *ranges])
+        await _check_blocks(store, checked, progress)
+        return checked
+
+
+async def _check_metadata(store: Store, checked: Checked) -> None:
+    mend = "; the next mount and unmount repair that"
+    for cache in store.caches.values():
+        if cache.damaged_superblocks:
+            checked.metadata.append(f"one of the two superblocks of {cache.location} is damaged{mend}")
+    reader = LogReader(store.superblock, store.log.copies)
+    for copy in store.log.copies:
+        if copy.cache.present and (
+            pages := await reader.count_damaged(copy, store.superblock.log_start, store.recovered.flushed)
+        ):
+            checked.metadata.append(
+                f"a copy of the log on {copy.cache.location} has {counted(pages, 'damaged page')}{mend}"
+            )
+
+
+async def _check_blocks(store: Store, checked: Checked, progress: Progress | None) -> None:
+    index, bad = store.index, [np.empty(0, np.uint64)]
+    total, twice = index.holdings()["blocks"] * BLOCK_BYTES, 0
+    for first, end in store.superblock.logged_spans():
+        for start in range(first, end, CHECK_SLOTS):
+            words = index.slot_words[start : min(start + CHECK_SLOTS, end)]
+            slots = (np.flatnonzero((words != 0) & (words & np.uint64(WORD_LOST) == 0)) + start).astype(
+                np.uint32
+            )
+            if not len(slots):
+                continue
+            fetch = Fetch(index, slots)
+            await fetch.wait()
+            bad.append(np.array([word for _, _, word, _ in fetch.failures()], np.uint64))
+            twice += index.count_shadowed(slots)
+            checked.checked_bytes += len(slots) * BLOCK_BYTES
+            if progress:
+                progress(checked.checked_bytes, total)
+    if twice:
+        checked.metadata.append(
+            f"the index lists {counted(twice, 'block')} twice; drain the pool and format it anew"
+        )
+    words = np.concatenate(bad)
+    dirty, devices = words & np.uint64(WORD_DIRTY) != 0, (words & np.uint64(WORD_KEY)) >> np.uint64(40)
+    for device in np.unique(devices).tolist():
+        record = store.catalogue.backings[device]
+        for into, chosen in ((checked.damaged_dirty, dirty), (checked.damaged_clean, ~dirty)):
+            blocks = words[chosen & (devices == device)] & np.uint64(WORD_BLOCK)
+            if len(blocks):
+                into[record.name] = Ranges(
+                    [*into.get(record.name, ()), *Ranges.of_blocks(blocks, record.size_bytes)]
+                )
+
+
+@dataclass
+class Recovered:
+    """By image: the bytes written home, the ranges given up, and why some dirty data is still cached."""
+
+    written_bytes: dict[str, int] = field(default_factory=dict)
+    given_up: dict[str, Ranges] = field(default_factory=dict)
+    failures: dict[str, str] = field(default_factory=dict)
+
+
+async def recover_pool(host: Host, plan: Plan, progress: Progress | None = None) -> Recovered:
+    """Writes all dirty data home. An image that fails does not stop the others."""
+    async with open_pool(host, replace(plan, known_only=True)) as pool:
+        result = Recovered(given_up=dict(pool.given_up))
+        total = pool.figures().dirty_bytes
+
+        def report(_done: int, _total: int) -> None:
+            if progress:
+                progress(min(sum(image.written_back_bytes for image in pool.images.values()), total), total)
+
+        for name, image in pool.images.items():
+            try:
+                while image.dirty_bytes:
+                    if ranges := await image.drain(discard_dirty=plan.discard_dirty, progress=report):
+                        result.given_up[name] = Ranges([*result.given_up.get(name, ()), *ranges])
+            except FusecacheError as error:
+                result.failures[name] = str(error)
+            result.written_bytes[name] = image.written_back_bytes
+    return result

@@ -1,0 +1,231 @@
+"""Reads of an image: what hits comes from the cache, and what misses from the backing device into it.
+
+A read takes no lock: it sees the index at one instant. A write to the backing device cancels the fills that
+overlap it, so a clean block always equals the backing device.
+"""
+
+cimport cython
+from libc.string cimport memcpy, memset
+
+from fusecache.devices.core cimport READ, Io, new_buffer
+from fusecache.engine.volume.request cimport BAD_BACKING, BAD_BLOCK, NO_ROOM, USER, WARM, Counters
+from fusecache.engine.volume.router cimport BYPASS, CACHE
+from fusecache.policy.base cimport DECLINE, DIRTY, LOST, NO_SLOT, PINNED
+from fusecache.store.buckets cimport BLOCK, PINNED_LANE, SECTOR
+from fusecache.store.gather cimport gathered
+from fusecache.store.index cimport Index, find
+from fusecache.store.transfer cimport FILL, Block, Fetch
+
+cdef enum:  # a fetched block's verdict
+    NEEDS_UNDERLAY = 1  # it is dirty, but lacks sectors that are asked for
+    BORROWED = 2        # it has no slot yet, and was copied from a fill
+
+
+cdef inline uint64_t sectors_of(uint64_t start, uint64_t end) noexcept:
+    """The bits of a word for the sectors that bytes `start` up to `end` of a block touch."""
+    return ((1ULL << (end + SECTOR - 1) // SECTOR) - (1ULL << start // SECTOR)) << 48
+
+
+cdef inline bint is_missing(Block* block) noexcept:
+    return block.slot == NO_SLOT and block.verdict != BORROWED
+
+
+@cython.final
+cdef class BackingRead(Io):
+    cdef Reader reader
+    cdef Request request
+
+    cpdef complete(self, int error):
+        self.request.backing_error = self.request.backing_error or error
+        self.reader.part_read(self.request)
+
+
+cdef class Reader(Router):
+    def __cinit__(self):
+        self.fills = {}
+
+    def cancel_fills(self, uint64_t first, uint64_t end):
+        cdef Request request
+        for request in self.fills:
+            if request.first < end and first < request.end_block and not request.append.cancelled:
+                request.append.cancelled = True
+                self.counters.cache_miss_collisions += 1
+
+    cdef int read(self, Request request) except -1:
+        cdef size_t size = (request.end_block - request.first) * BLOCK
+        request.buffer, request.start = new_buffer(size), request.offset % BLOCK
+        request.parts = 1
+        if self.index is None:
+            if request.origin == USER:
+                self.counters.block_misses += request.end_block - request.first
+            self.count_read(request, 0, True)
+            self.read_backing(request, request.first, request.end_block, request.buffer, 0)
+        else:
+            if self.look_up(request) < request.length:
+                self.read_misses(request)
+            request.parts += 1
+            request.fetch.send(READ)
+        return self.part_read(request)
+
+    cdef uint64_t look_up(self, Request request) except? 0:
+        """Sorts the blocks into those to fetch and those to fill. Returns the bytes that hit."""
+        cdef Index index = self.index
+        cdef Fetch fetch = Fetch.__new__(Fetch)
+        cdef bint bypassed = self.route(request) == BYPASS
+        cdef bint learning = not bypassed and request.origin == USER
+        cdef uint32_t at, slot, count = request.end_block - request.first
+        cdef uint64_t word, begin, end, hit_bytes = 0, key = <uint64_t>self.device << 40 | request.first
+        cdef int verdict
+        cdef Block* fill
+        fetch.prepare(index, request.buffer, 0, count)
+        fetch.listener, request.fetch = request, fetch
+        for at in range(count):
+            slot = find(index, key + at)
+            word = index.words[slot] if slot != NO_SLOT else 0
+            begin = request.start if at == 0 else 0
+            end = min(request.start + request.length - <uint64_t>at * BLOCK, <uint64_t>BLOCK)
+            if word and learning and not word & LOST:
+                index.policy.hit(slot, hit_bytes == 0)
+            if not sectors_of(begin, end) & ~word:
+                fetch.want(at, slot)
+                hit_bytes += end - begin
+                continue
+            if learning and not word and self.borrow(request, at):
+                hit_bytes += end - begin
+                continue
+            self.counters.block_misses += request.origin == USER
+            if word & (DIRTY | LOST):
+                fetch.want(at, slot)
+                fetch.blocks[at].verdict = NEEDS_UNDERLAY
+            elif not bypassed:
+                verdict = index.policy.miss(key + at, False) if learning and not word else 0
+                word = self.word_for(request.first + at)
+                if verdict == DECLINE and not word & PINNED:
+                    continue
+                if request.append is None:
+                    request.append = Append.__new__(Append)
+                    request.append.prepare(index, request.buffer, 0, count)
+                    request.append.purpose = FILL
+                fill = &request.append.blocks[at]
+                fill.word, fill.verdict = word, max(verdict, 0)
+                fill.lane = PINNED_LANE if word & PINNED else verdict
+        self.count_read(request, hit_bytes, bypassed)
+        return hit_bytes
+
+    cdef bint borrow(self, Request request, uint32_t at) noexcept:
+        """Takes an uncached block from the latest fill, which is as good as cached unless it is cancelled.
+
+        A miss is answered before its fill lands, and the next read often begins in the same block.
+        """
+        cdef uint64_t block = request.first + at, there
+        if self.latest_fill is None or not self.latest_fill.first <= block < self.latest_fill.end_block:
+            return False
+        there = block - self.latest_fill.first
+        cdef Append fill = self.latest_fill.append
+        if fill.cancelled or not fill.blocks[there].word:
+            return False
+        memcpy(request.buffer.data + <size_t>at * BLOCK, fill.buffer.data + there * BLOCK, BLOCK)
+        request.fetch.blocks[at].verdict = BORROWED
+        return True
+
+    cdef void count_read(self, Request request, uint64_t hit_bytes, bint bypassed) noexcept:
+        cdef Counters* counters = self.counters
+        cdef bint hit = hit_bytes == request.length
+        if request.origin != USER:
+            return
+        counters.hit_bytes += hit_bytes
+        if bypassed:
+            counters.bypass_bytes += request.length - hit_bytes
+            counters.cache_bypass_hits += hit
+            counters.cache_bypass_misses += not hit
+        else:
+            counters.miss_bytes += request.length - hit_bytes
+            counters.cache_hits += hit
+            counters.cache_misses += not hit
+
+    cdef int read_misses(self, Request request) except -1:
+        cdef Block* blocks = request.fetch.blocks
+        cdef uint32_t run, at = 0, count = request.fetch.count
+        cdef uint64_t first = request.first
+        if request.append is not None:
+            self.fills[request] = None
+            if self.fills_barred or self.backing_writers.overlaps(first, request.end_block):
+                self.cancel_fills(first, request.end_block)
+        while at < count:
+            run = at
+            at += 1
+            if is_missing(&blocks[run]):
+                while at < count and is_missing(&blocks[at]):
+                    at += 1
+                self.read_backing(request, first + run, first + at, request.buffer, <size_t>run * BLOCK)
+            elif blocks[run].verdict == NEEDS_UNDERLAY:
+                underlay = new_buffer(BLOCK)
+                request.underlays = (request.underlays or []) + [(run, underlay)]
+                self.read_backing(request, first + run, first + at, underlay, 0)
+        return 0
+
+    cdef int read_backing(self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start) except -1:
+        cdef BackingRead io = BackingRead.__new__(BackingRead)
+        io.op, io.offset, io.buffer, io.start = READ, first * BLOCK, into, start
+        io.reader, io.request = self, request
+        io.length = min(end * BLOCK, self.size_bytes) - io.offset
+        memset(into.data + start + io.length, 0, (end - first) * BLOCK - io.length)
+        request.parts += 1
+        self.backing.submit(io)
+        return 0
+
+    cdef int part_read(self, Request request) except -1:
+        cdef Append append = request.append
+        request.parts -= 1
+        if request.parts:
+            return 0
+        if request.backing_error or (request.fetch is not None and request.fetch.error):
+            self.unwatch(request)
+            return request.stall(BAD_BACKING if request.backing_error else BAD_BLOCK)
+        if request.underlays is not None:
+            fill_gaps(request)
+        if append is not None and append.cancelled:
+            self.unwatch(request)
+        elif append is not None:
+            append.listener = self.latest_fill = request
+            if request.origin == WARM or not append.begin():
+                append.listener = None
+                return request.stall(NO_ROOM)
+        request.end(0)
+        return 0 if request.fetch is None or request.underlays else self.gather(request)
+
+    cdef int gather(self, Request request) except -1:
+        """After the answer to a hit: one copy at a time, and none where a miss would not have been cached."""
+        cdef Append copy
+        if request.origin != USER or request.fetch.index is not self.index or self.route(request) != CACHE:
+            return 0
+        if self.gathering is not None and not self.gathering.ended:
+            return 0
+        copy = gathered(request.fetch, not self.drains and self.index.in_use() < self.free_run_percent)
+        self.gathering = copy if copy is not None and copy.begin() and not copy.ended else None
+        return 0
+
+    def note_drain(self, int change):
+        """A block that moves while it is written home stays dirty, so nothing dirty is gathered in a drain."""
+        self.drains += change
+        if self.gathering is not None:
+            self.gathering.cancelled, self.gathering = True, None
+
+    cpdef unwatch(self, Request request):
+        """Ends a read's fill, whether it has landed or will never begin."""
+        if request.append is not None:
+            request.append = None
+            del self.fills[request]
+        if request is self.latest_fill:
+            self.latest_fill = None
+
+
+cdef int fill_gaps(Request request) except -1:
+    """Completes partly written blocks with the backing device's sectors."""
+    cdef Buffer underlay
+    cdef size_t at, sector
+    for at, underlay in request.underlays:
+        for sector in range(BLOCK // SECTOR):
+            if not request.fetch.blocks[at].word >> (48 + sector) & 1:
+                memcpy(request.buffer.data + at * BLOCK + sector * SECTOR, underlay.data + sector * SECTOR, SECTOR)
+    return 0

@@ -1,0 +1,57 @@
+"""What an image's requests go by, and which way each one takes."""
+
+from libc.stdint cimport uint32_t
+
+from fusecache.devices.core cimport READ
+from fusecache.engine.volume.request cimport PEEK, Counters
+from fusecache.policy.base cimport ALL_SECTORS, DIRTY, NO_SLOT, PINNED
+from fusecache.store.index cimport find
+
+
+cdef class Router(Handler):
+    def __init__(self, Guard backing not None, unsigned char[::1] counters not None):
+        if counters.shape[0] < sizeof(Counters):
+            raise ValueError("too little memory for the counters")
+        self.backing = backing
+        self.counter_memory, self.counters = counters, <Counters*>&counters[0]
+        self.writers, self.backing_writers = RangeLock(), RangeLock()
+
+    def counts(self):
+        return self.counters[0]
+
+    @property
+    def requests(self):
+        return self.counters.requests
+
+    def set_pins(self, ranges):
+        self.pin_count = min(len(ranges), <int>MOST_PINS)
+        for at in range(self.pin_count):
+            self.pins[at] = Span(ranges[at][0], ranges[at][1])
+
+    cpdef Route route(self, Request request) noexcept:
+        if self.index is None or self.mode == NONE or self.index.tail.stopped or request.origin == PEEK:
+            return BYPASS
+        if request.op == READ:
+            return BYPASS if request.streaming else CACHE
+        if self.mode == WRITEBACK and self.index.in_use() <= self.cutoff_percent:
+            # Bypassing dirty data would cost a flush of the backing device.
+            if not request.streaming or self.holds_dirty(request.first, request.end_block):
+                return CACHE
+        return BYPASS if request.streaming or self.mode == WRITEAROUND else THROUGH
+
+    cdef bint holds_dirty(self, uint64_t first, uint64_t end) noexcept:
+        cdef uint64_t block
+        cdef uint32_t slot
+        for block in range(first, end):
+            slot = find(self.index, <uint64_t>self.device << 40 | block)
+            if slot != NO_SLOT and self.index.words[slot] & DIRTY:
+                return True
+        return False
+
+    cdef uint64_t word_for(self, uint64_t block) noexcept:
+        cdef uint64_t word = ALL_SECTORS | <uint64_t>self.device << 40 | block
+        cdef int at
+        for at in range(self.pin_count):
+            if self.pins[at].first <= block < self.pins[at].end:
+                return word | PINNED
+        return word

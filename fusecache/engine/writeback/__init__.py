@@ -1,0 +1,1 @@
+"""Makes dirty data clean."""

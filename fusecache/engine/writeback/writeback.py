@@ -1,0 +1,314 @@
+"""A backing device's writeback task: when to write, and how fast. homing.py keeps the data safe."""
+
+import enum
+import math
+import random
+from typing import TYPE_CHECKING
+
+import numpy as np
+import trio
+
+from fusecache.engine.writeback.batches import (
+    MOST_BATCH_BLOCKS,
+    MOST_BATCH_SECONDS,
+    MOST_PARCEL_BLOCKS,
+    Batch,
+    BucketIds,
+    Sweep,
+    choose_batch,
+)
+from fusecache.engine.writeback.courier import Courier, Trip
+from fusecache.engine.writeback.drain import drain
+from fusecache.engine.writeback.homing import HomingError
+from fusecache.pacing.pacer import Pacer
+from fusecache.pacing.rate import Reading, Terms, dirty_target, update
+from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES
+from fusecache.store.index import Index
+from fusecache.store.recovery import Progress
+from fusecache.turns import Turns
+
+if TYPE_CHECKING:
+    from fusecache.engine.image.image import Image
+
+LEAST_BATCH_BLOCKS = 128
+PARCEL_SECONDS = 0.25  # of the rate are written at once, at most
+LATE_SECONDS = 1  # so far behind its pace, writeback takes turns with misses
+FAILING_AFTER = 8  # failed writes in a row
+RETRY_SECONDS = (1, 2, 4, 8)
+MOST_SHUN_SECONDS = 60
+MOST_DRAIN_PASSES = 8
+
+
+class Gear(enum.Enum):
+    PAUSED = "paused"
+    PACED = "paced"
+    UNPACED = "unpaced"  # writeback_percent is 0
+    IDLE = "idle"  # so is the image, and all its dirty data goes home
+    DRAINING = "draining"
+    HURRIED = "hurried"  # writers are being throttled
+
+
+class Writeback:
+    def __init__(self, image: "Image") -> None:
+        self._image = image
+        self.courier = Courier(image)
+        self.batches: list[Batch] = []  # begun, and not yet settled
+        self.controller = update  # an experiment may put another in its place
+        self._terms, self._change = Terms(), 0
+        self._pacer = Pacer(trio.current_time(), image.settings.writeback_rate * SECTOR_BYTES)
+        self._paced = False  # the last write was
+        self._seconds_since_update = self._requests = 0
+        self._drains, self._drain_turn = 0, Turns()
+        self._shunned: BucketIds = np.empty(0, np.intp)
+        self._failed_batches, self._retry_at, self._shunned_at = 0, -math.inf, -math.inf
+        self._failure: HomingError | None = None
+        self._dice = random.Random(0)
+        self._nap = trio.CancelScope()
+
+    # Figures, in bytes and seconds
+
+    @property
+    def gear(self) -> Gear:
+        image, settings = self._image, self._image.settings
+        if settings.writeback_running and image.throttle.crowded:
+            return Gear.HURRIED
+        if self._drains:
+            return Gear.DRAINING
+        if not settings.writeback_running:
+            return Gear.PAUSED
+        idle_seconds = image.upkeep.idle_seconds if image.volume.requests == self._requests else 0
+        if idle_seconds >= max(settings.writeback_delay, 1) and image.pool.settings.idle_max_writeback_rate:
+            return Gear.IDLE
+        return Gear.PACED if settings.writeback_percent else Gear.UNPACED
+
+    @property
+    def failure(self) -> HomingError | None:
+        """What went wrong last, until that data has gone home."""
+        return self._failure if self._image.dirty_bytes else None
+
+    @property
+    def failing(self) -> bool:
+        """The trouble is not confined to a few ranges."""
+        return self.courier.failures_in_a_row >= FAILING_AFTER or self.courier.flush_failed
+
+    @property
+    def rate(self) -> int:
+        """The controller's pace or, where that does not apply, the measured speed of the device."""
+        gear = self.gear
+        if gear == Gear.PAUSED:
+            return 0
+        if gear != Gear.PACED and self._image.dirty_bytes and self.courier.bandwidth.measured:
+            return int(self.courier.bandwidth.bytes_per_second)
+        return self._image.settings.writeback_rate * SECTOR_BYTES
+
+    @property
+    def target(self) -> int:
+        image = self._image
+        if (index := image.volume.index) is None:
+            return 0
+        sectors = index.pool_buckets * index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES
+        all_sizes = image.pool.attached_bytes
+        return (
+            dirty_target(sectors, image.settings.writeback_percent, image.size_bytes, all_sizes)
+            * SECTOR_BYTES
+        )
+
+    @property
+    def proportional(self) -> int:
+        return self._if_paced(self._terms.proportional)
+
+    @property
+    def integral(self) -> int:
+        return self._if_paced(self._terms.integral)
+
+    @property
+    def change(self) -> int:
+        return self._if_paced(self._change)
+
+    @property
+    def next_io(self) -> float:
+        return self._pacer.delay(trio.current_time()) if self._paced and self.gear == Gear.PACED else 0.0
+
+    def _if_paced(self, sectors: int) -> int:
+        return sectors * SECTOR_BYTES if self.gear == Gear.PACED else 0
+
+    # The controller
+
+    def tick(self) -> None:
+        image = self._image
+        self._requests = image.volume.requests
+        self._seconds_since_update += 1
+        if self._seconds_since_update >= image.settings.writeback_rate_update_seconds:
+            self._seconds_since_update = 0
+            if image.volume.index and (image.dirty_bytes or self._terms.rate):
+                self._update(image.volume.index)
+        if image.dirty_bytes:
+            self.wake()
+
+    def _update(self, index: Index) -> None:
+        image, settings = self._image, self._image.settings
+        paced = self._paced and self.gear == Gear.PACED and not self.failing
+        reading = Reading(
+            dirty=image.dirty_bytes // SECTOR_BYTES,
+            target=self.target // SECTOR_BYTES,
+            keeping_up=paced and self._pacer.keeping_up(trio.current_time()),
+            in_use_percent=index.in_use(),
+            dirty_buckets=index.holdings(image.volume.device)["dirty_buckets"],
+            bucket_sectors=index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES,
+        )
+        self._terms = self.controller(self._terms.error_sum, reading, settings)
+        self._change, settings.writeback_rate = self._terms.rate - settings.writeback_rate, self._terms.rate
+
+    # The task
+
+    def wake(self) -> None:
+        """Makes the task look at its settings and the pool again."""
+        self._nap.cancel()
+
+    def setting_changed(self, name: str) -> None:
+        self.wake()
+
+    def hurry(self) -> None:
+        """A writer is being throttled, so the pace no longer applies."""
+        if self._paced or not (self.batches or self._failed_batches):
+            self.wake()
+
+    async def _sleep(self, seconds: float = math.inf) -> None:
+        with trio.move_on_after(seconds) as self._nap:
+            await trio.sleep_forever()
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            while True:
+                if batch := self._next_batch():
+                    # This returns with the batch's last write begun, so the disk has the next one's at once.
+                    await nursery.start(self._carry, batch)
+                    # Without a pace, chasing each write as it arrives would flush the device for every one.
+                    if not (batch.has_open_bucket and self.gear == Gear.UNPACED):
+                        continue
+                self._paced = False
+                if not self._image.dirty_bytes:
+                    self._image.volume.on_dirty = self.wake
+                await self._sleep()
+
+    def _next_batch(self) -> Batch | None:
+        image, gear, now = self._image, self.gear, trio.current_time()
+        index, device = image.volume.index, image.volume.device
+        if index is None or not image.dirty_bytes or gear in (Gear.PAUSED, Gear.DRAINING):
+            return None
+        if self.failing and (self.batches or now < self._retry_at):
+            return None
+        buckets = index.dirty_buckets(device)
+        for batch in self.batches:
+            buckets = np.setdiff1d(buckets, batch.buckets, assume_unique=True)
+        # Buckets that failed wait for the others, or one bad range would hold up all the rest.
+        others = np.setdiff1d(buckets, self._shunned, assume_unique=True) if len(self._shunned) else buckets
+        if now >= self._retry_at and (not len(others) or now - self._shunned_at > MOST_SHUN_SECONDS):
+            self._shunned, others = self._shunned[:0], buckets
+        return choose_batch(index, device, others, *self._batch_limits(index, gear))
+
+    def _batch_limits(self, index: Index, gear: Gear) -> tuple[int, int]:
+        """In buckets and in blocks. A longer sweep seeks less, but frees its buckets later."""
+        if gear == Gear.IDLE:
+            return index.bucket_count, MOST_BATCH_BLOCKS
+        blocks = max(self.rate * MOST_BATCH_SECONDS // BLOCK_BYTES, LEAST_BATCH_BLOCKS)
+        return self._image.throttle.batch_buckets(index), blocks
+
+    async def _carry(self, batch: Batch, task_status: trio.TaskStatus[None]) -> None:
+        self.batches.append(batch)
+        try:
+            async with self.courier.trip(batch) as trip:
+                await self._sweep(trip)
+                task_status.started()
+        finally:
+            self.batches.remove(batch)
+            batch.ended.set()
+        if trip.failure:
+            self._failure = trip.failure
+            self._back_off(batch)
+        elif not len(self._shunned):
+            self._failure, self._failed_batches = None, 0
+        if self.gear != Gear.UNPACED:
+            self.wake()
+
+    async def _sweep(self, trip: Trip) -> None:
+        idle = self.gear == Gear.IDLE
+        # What a leap over a bad range has missed is reached from the other side.
+        sweep = Sweep(trip.batch.runs, backwards=self._failed_batches > 0 and self._dice.random() < 0.5)
+        while sweep:
+            gear = await self._due()
+            if gear in (Gear.PAUSED, Gear.DRAINING) or idle != (gear == Gear.IDLE) or trip.device_gone:
+                return
+            late = gear == Gear.PACED and self.next_io < -LATE_SECONDS
+            most_runs = await self.courier.room(gear == Gear.HURRIED, late)
+            if gear == Gear.PACED:
+                most_blocks = math.ceil(self._pacer.bytes_per_second * PARCEL_SECONDS / BLOCK_BYTES)
+                blocks = self.courier.send(trip, sweep.take(most_runs, min(most_blocks, MOST_PARCEL_BLOCKS)))
+                self._pacer.spend(trio.current_time(), blocks * BLOCK_BYTES)
+            else:
+                self.courier.send(trip, sweep.take(most_runs))
+            if (excess := trip.failures_in_a_row - FAILING_AFTER) > 0:
+                # Ever longer leaps find the end of a bad range, and soon end a sweep of a dead device.
+                sweep.skip(self._dice.randrange(1 << min(excess, 16)))
+
+    async def _due(self) -> Gear:
+        """Waits for the pace, if there is one."""
+        while (gear := self.gear) == Gear.PACED:
+            now = trio.current_time()
+            if not self._paced:
+                self._pacer.forget_credit(now)
+            self._paced = True
+            self._pacer.set_rate(now, self._image.settings.writeback_rate * SECTOR_BYTES)
+            if (delay := self._pacer.delay(now)) <= 0:
+                return gear
+            await self._sleep(delay)
+        self._paced = False
+        return gear
+
+    def _back_off(self, batch: Batch) -> None:
+        now = trio.current_time()
+        if not len(self._shunned):
+            self._shunned_at = now
+        self._shunned = np.union1d(self._shunned, batch.still_dirty())
+        self._retry_at = now + RETRY_SECONDS[min(self._failed_batches, len(RETRY_SECONDS) - 1)]
+        self._failed_batches += 1
+
+    async def drain(self, progress: Progress | None) -> None:
+        """Brings home, at full speed, all that is dirty now. Raises HomingError with all that failed."""
+        volume = self._image.volume
+        self._drains += 1
+        volume.note_drain(+1)
+        try:
+            async with self._drain_turn:
+                await self._batches_ended()
+                if volume.index is None or not self._image.dirty_bytes:
+                    return
+                self._failure = await self._drain_in_passes(volume.index, progress)
+                if self._failure:
+                    raise self._failure
+        finally:
+            self._drains -= 1
+            volume.note_drain(-1)
+            self.wake()
+
+    async def _drain_in_passes(self, index: Index, progress: Progress | None) -> HomingError | None:
+        """One pass brings all data home, but a block that reclaim has moved meanwhile is still marked dirty.
+
+        Further passes are for those, unless a writer keeps the image dirty anyway.
+        """
+        image, volume = self._image, self._image.volume
+        written = volume.counts()["written_bytes"]
+        for number in range(MOST_DRAIN_PASSES):
+            copied = index.copied_blocks
+            failure = await drain(index, volume.device, self.courier, None if number else progress)
+            # A block that the task is writing too is left for it to mark clean.
+            await self._batches_ended()
+            quiet = volume.counts()["written_bytes"] == written
+            if failure or not (quiet and image.dirty_bytes and index.copied_blocks > copied):
+                break
+        return failure
+
+    async def _batches_ended(self) -> None:
+        self.wake()
+        for batch in list(self.batches):
+            await batch.ended.wait()
