@@ -17,7 +17,7 @@ from fusecache.engine.caches.reclaim import Reclaim
 from fusecache.engine.host.handover import Handover
 from fusecache.engine.host.host import Host
 from fusecache.engine.image.image import Image
-from fusecache.engine.manage import provision, registration
+from fusecache.engine.manage import register_backing, register_cache
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.policy.registry import make_policy
@@ -130,26 +130,26 @@ class Pool:
     async def add_backing(
         self, name: str, location: str, settings: Mapping[str, Value] | None = None
     ) -> Image:
-        return await registration.add_backing(self, name, location, settings or {})
+        return await register_backing.add_backing(self, name, location, settings or {})
 
     async def remove_backing(
         self, image: Image, *, discard_dirty: bool = False, progress: Progress | None = None
     ) -> Ranges:
         """The image must not be in use. Returns the dirty data that was given up."""
-        return await registration.remove_backing(self, image, discard_dirty, progress)
+        return await register_backing.remove_backing(self, image, discard_dirty, progress)
 
     async def add_cache(self, location: str) -> None:
-        await provision.add_cache(self, location)
+        await register_cache.add_cache(self, location)
 
     def check_remove_cache(self, name: str) -> None:
         """Raises what `remove_cache` would refuse at once."""
-        provision.cache_to_remove(self, name)
+        register_cache.cache_to_remove(self, name)
 
     async def remove_cache(
         self, name: str, *, discard_dirty: bool = False, progress: Progress | None = None
     ) -> dict[str, Ranges]:
         """Removing the last one leaves a mount without a cache. Returns the dirty data given up, by image."""
-        return await provision.remove_cache(self, name, discard_dirty, progress)
+        return await register_cache.remove_cache(self, name, discard_dirty, progress)
 
     # For the rest of the engine
 
@@ -217,7 +217,7 @@ class Pool:
         with contextlib.suppress(OSError):
             await store.log.save()
             for image in list(self.images.values()):
-                await image.stake.renew()
+                await image.claim.renew()
 
     async def save(self) -> None:
         """Makes all changes so far durable, or raises OSError."""

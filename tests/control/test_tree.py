@@ -12,7 +12,7 @@ import trio
 from fusecache.control import reference
 from fusecache.control.tree import Caller
 from fusecache.control.writes import Write, default_name
-from fusecache.engine.manage.registration import check_name
+from fusecache.engine.manage.register_backing import check_name
 from fusecache.errors import FusecacheError
 from fusecache.tunables import DEVICE_TUNABLES, POOL_TUNABLES
 from tests.control.shell import Shell, shell_on

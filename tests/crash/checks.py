@@ -69,7 +69,7 @@ def _clean_blocks_are_kept(life):
             if (
                 image is None
                 or not image.store
-                or image.store.index.slot_of(image.volume.device, block) is None
+                or image.store.index.slot_of(image.volume.device_id, block) is None
             ):
                 raise BrokenPromise(f"{name}: block {block} had been cached for two seconds, and is gone")
 
@@ -117,7 +117,7 @@ def _only_dirty_sectors_differ(image, disk, offset, data):
         return
     first, end = offset // BLOCK, -(-(offset + len(data)) // BLOCK)
     dirty = (
-        image.store.index.flagged(image.volume.device, [(first, end)])[1]
+        image.store.index.flagged(image.volume.device_id, [(first, end)])[1]
         if image.store
         else bytes(end - first)
     )

@@ -112,7 +112,7 @@ def rot(life):
         place = data_offset(store.bucket_bytes) + (slot - cache.buckets.start * index.bucket_blocks) * BLOCK
         world.disks[cache.location].rot(place + chance.randrange(BLOCK), 1 << chance.randrange(8))
         name = next(
-            name for name, image in life.pool.images.items() if image.volume.device == word >> 40 & 0xFF
+            name for name, image in life.pool.images.items() if image.volume.device_id == word >> 40 & 0xFF
         )
         life.note(f"rot in block {word & WORD_BLOCK} of {name}, slot {slot}")
         # A block that has only just turned clean is dirty again after a crash.

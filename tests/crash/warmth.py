@@ -54,7 +54,7 @@ class Warmth:
         horizon, promised = trio.current_time() - RECENT_SECONDS, {}
         for name, image in pool.images.items():
             recent = {region for region, when in self._written_at[name].items() if when > horizon}
-            blocks = [word & WORD_BLOCK for word in words if word >> 40 & 0xFF == image.volume.device]
+            blocks = [word & WORD_BLOCK for word in words if word >> 40 & 0xFF == image.volume.device_id]
             if len(recent) < STREAM_REGIONS:
                 promised[name] = [block for block in blocks if block * 4096 // REGION_BYTES not in recent]
         return promised

@@ -112,7 +112,7 @@ async def test_a_late_change_to_an_unregistered_device_leaves_its_successor_alon
         before = successor.record
         with pytest.raises(FusecacheError, match="unregistered"):
             await change(image)
-        assert image.pool.catalogue.backings == {successor.volume.device: before}
+        assert image.pool.catalogue.backings == {successor.volume.device_id: before}
 
 
 async def test_dirty_data_that_outlives_a_failed_cache_keeps_its_samples(autojump_clock):

@@ -144,7 +144,7 @@ async def test_a_growth_that_a_failed_cache_missed_is_no_sign_of_change(autojump
         rig.caches[0].vanish(keeps_cache=True)
         rig.disk.resize(16 * MIB + 8192)
         assert await image.grow()
-        await image.evidence.renew()
+        await image.samples.renew()
         await fails(image.write(2 * MIB, DATA))
     async with rig.image() as image:
         assert (await image.read(MIB, len(DATA)), image.size_bytes) == (DATA, 16 * MIB + 8192)
@@ -271,4 +271,4 @@ async def test_a_device_that_fails_during_a_start_is_counted_for_good(failing, a
     rig.caches[failing].fail(Op.FLUSH)
     async with rig.image() as image:
         await trio.sleep(5)
-        assert (image.pool.store.superblock.losses, image.stake.claim.losses) == (1, 1)
+        assert (image.pool.store.superblock.losses, image.claim.current.losses) == (1, 1)

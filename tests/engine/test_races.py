@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.engine.writeback.homing import Homing
+from fusecache.engine.writeback.cleaner import Cleaner
 from tests.rig import MIB, Rig, noise
 
 OLD, NEW = noise(4096, 1), noise(4096, 2)
@@ -76,10 +76,10 @@ async def test_a_block_rewritten_during_its_writeback_stays_dirty(autojump_clock
     rig = Rig()
     async with rig.image("writeback", writeback_running=0) as image:
         await image.write(0, OLD)
-        homing = Homing(image)
-        await homing.write(0, 1)
+        cleaner = Cleaner(image)
+        await cleaner.write(0, 1)
         await image.write(0, NEW)
-        await homing.settle()
+        await cleaner.settle()
         assert (image.dirty_bytes, rig.disk.peek(0, 4096)) == (4096, OLD)
         await image.drain()
         assert (image.dirty_bytes, rig.disk.peek(0, 4096, durable=True)) == (0, NEW)

@@ -11,7 +11,7 @@ import trio
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Disk, Latency, Ssd
 from fusecache.engine.ranges import Ranges
-from fusecache.engine.writeback.batches import Runs, Sweep
+from fusecache.engine.writeback.batches import RunCursor, Runs
 from fusecache.errors import FusecacheError
 from tests.rig import KIB, MIB, Rig, noise
 
@@ -63,9 +63,9 @@ async def keep_writing(image):
 
 def test_neighbours_are_merged_up_to_a_mebibyte():
     runs = Runs.of_blocks(np.array([3, 5, 6, *range(1000, 1300)]))
-    sweep = Sweep(runs)
-    assert [sweep.take(8) for _ in range(3)] == [[(3, 1), (5, 2)], [(1000, 256)], [(1256, 44)]]
-    assert Sweep(runs.touching(Ranges([(4 * BLOCK, BLOCK), (6 * BLOCK + 512, 512)]))).rest() == [(5, 2)]
+    cursor = RunCursor(runs)
+    assert [cursor.take(8) for _ in range(3)] == [[(3, 1), (5, 2)], [(1000, 256)], [(1256, 44)]]
+    assert RunCursor(runs.touching(Ranges([(4 * BLOCK, BLOCK), (6 * BLOCK + 512, 512)]))).rest() == [(5, 2)]
 
 
 @pytest.mark.parametrize("sectors", [8, 100, 400])

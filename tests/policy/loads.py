@@ -40,12 +40,14 @@ def runs(first, count):
 def cached(image, starts, blocks=BUCKET):
     """The share of these blocks in the cache, found out without using them."""
     index = image.store.index
-    slots = [index.slot_of(image.volume.device, int(start) + at) for start in starts for at in range(blocks)]
+    slots = [
+        index.slot_of(image.volume.device_id, int(start) + at) for start in starts for at in range(blocks)
+    ]
     return 1 - slots.count(None) / len(slots)
 
 
 def bucket_of(image, block):
-    return image.store.index.slot_of(image.volume.device, int(block)) // BUCKET
+    return image.store.index.slot_of(image.volume.device_id, int(block)) // BUCKET
 
 
 def zipf(count, places, exponent, seed=0):

@@ -68,7 +68,7 @@ async def test_lru_goes_on_caching_at_the_ends_of_its_tunables(autojump_clock, n
 
 def level(image, block):
     index = image.store.index
-    return index.slot_heat[index.slot_of(image.volume.device, int(block))] >> 2
+    return index.slot_heat[index.slot_of(image.volume.device_id, int(block))] >> 2
 
 
 async def test_smq_swaps_a_hit_block_one_level_up_once_a_period(autojump_clock):

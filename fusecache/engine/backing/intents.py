@@ -43,7 +43,7 @@ class Intents:
         needed = 0
         for region in regions:
             if region not in self._marked:
-                catalogue.set_intent(volume.device << 32 | region, True)
+                catalogue.set_intent(volume.device_id << 32 | region, True)
             version = self._marked[region][0] if region in self._marked else catalogue.version
             self._marked[region] = (version, volume.second)
             needed = max(needed, version)
@@ -72,11 +72,11 @@ class Intents:
             # Each use makes a new entry, so the same object means that no write began meanwhile.
             if self._marked.get(region) is entry and not backing.stale:
                 del self._marked[region]
-                image.pool.catalogue.set_intent(image.volume.device << 32 | region, False)
+                image.pool.catalogue.set_intent(image.volume.device_id << 32 | region, False)
 
     def forget(self) -> None:
         """Unmarks all regions, once the image has no clean blocks in them."""
-        catalogue, device = self._image.pool.catalogue, self._image.volume.device
+        catalogue, device = self._image.pool.catalogue, self._image.volume.device_id
         self._marked.clear()
         for region in marked_regions(catalogue, device):
             catalogue.set_intent(device << 32 | region, False)

@@ -31,7 +31,7 @@ class Reclaim:
         self._turns, self._bell = Turns(), Bell()
         self._high_buckets = 0
         self._next_packing = 0
-        self.homeward: dict[object, NDArray[np.intp]] = {}  # buckets that writeback is emptying, by batch
+        self.cleaning: dict[object, NDArray[np.intp]] = {}  # buckets that writeback is emptying, by batch
         store.index.on_low = self._bell.ring
         self.configure()
 
@@ -115,7 +115,7 @@ class Reclaim:
         while index.in_use() >= index.crowded_percent and index.buckets_opened >= self._next_packing:
             dirty = index.bucket_dirty
             thin = np.flatnonzero(self._closed() & (dirty > 0) & (dirty <= index.bucket_blocks // THIN))
-            for buckets in self.homeward.values():
+            for buckets in self.cleaning.values():
                 thin = np.setdiff1d(thin, buckets, assume_unique=True)
             before = index.copied_blocks
             for bucket in thin[np.argsort(dirty[thin], kind="stable")[:PACK_BUCKETS]].tolist():

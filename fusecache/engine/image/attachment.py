@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.volume.rangelock import RangeLock
-from fusecache.engine.writeback.homing import Homing
+from fusecache.engine.writeback.cleaner import Cleaner
 from fusecache.errors import FusecacheError
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES
 from fusecache.store.index import WORD_BLOCK, WORD_LOST
@@ -59,7 +59,7 @@ async def _empty(image: "Image", discard_dirty: bool, progress: Progress | None)
         for each in await image.drain(discard_dirty=discard_dirty, progress=progress):
             given_up.add(*each)
     if store := image.store:
-        await store.visit(image.volume.device, 0, WORD_BLOCK, store.index.drop_slots)
+        await store.visit(image.volume.device_id, 0, WORD_BLOCK, store.index.drop_slots)
     return given_up
 
 
@@ -72,9 +72,9 @@ async def _let_go(image: "Image") -> None:
     image.amend(attached=False, samples={}, modified_ns=None, pins=())
     await image.pool.save_if_possible()
     if store.failed:
-        await image.stake.lower_trust(drained=True)
-    image.volume.index, image.stake.admits_dirty = None, False
-    await image.stake.renew()
+        await image.claim.lower_trust(drained=True)
+    image.volume.index, image.claim.admits_dirty = None, False
+    await image.claim.renew()
     image.pool.share_out()
 
 
@@ -113,9 +113,9 @@ async def leave_failed_cache(image: "Image") -> None:
                 upkeep.next_rescue = image.volume.second + RESCUE_EVERY_SECONDS
         if image.dirty_bytes or image.holdings()["lost_blocks"]:
             raise OSError(errno.EIO, "the cache has failed, and holds dirty data")
-        await image.stake.lower_trust(drained=True)
+        await image.claim.lower_trust(drained=True)
         image.volume.cancel_fills(0, WORD_BLOCK)
-        image.volume.index, image.stake.admits_dirty = None, False
+        image.volume.index, image.claim.admits_dirty = None, False
         image.intents.forget()
         logger.warning("%s: going on without the failed cache", image.name)
 
@@ -152,16 +152,16 @@ async def _extend(image: "Image", new: int) -> None:
     async with holding(volume.writers, last, last + 1):
         short = image.size_bytes % BLOCK_BYTES != 0
         if short:
-            homing = Homing(image)
-            await homing.write(last, 1)
-            await homing.settle()
+            cleaner = Cleaner(image)
+            await cleaner.write(last, 1)
+            await cleaner.settle()
         async with holding(volume.backing_writers, last, last + 1):
             if new <= image.size_bytes:
                 return
             if short and (store := image.store):
                 volume.cancel_fills(last, last + 1)
                 await store.visit(
-                    volume.device, last, last + 1, lambda slots: store.index.drop_slots(slots, WORD_LOST)
+                    volume.device_id, last, last + 1, lambda slots: store.index.drop_slots(slots, WORD_LOST)
                 )
             image.amend(size_bytes=new)
             await image.pool.save_if_possible()

@@ -10,20 +10,20 @@ import trio
 from fusecache.devices.core import Buffer, Op
 from fusecache.devices.uri import shown
 from fusecache.engine.backing.backing import Backing
-from fusecache.engine.backing.evidence import Evidence
+from fusecache.engine.backing.claim import ClaimKeeper
 from fusecache.engine.backing.intents import Intents
-from fusecache.engine.backing.stake import Stake
+from fusecache.engine.backing.samples import Samples
 from fusecache.engine.image import attachment, warming
 from fusecache.engine.image.upkeep import Upkeep
-from fusecache.engine.io.direct import discard
+from fusecache.engine.io.discard import discard
 from fusecache.engine.io.reads import resume_read
 from fusecache.engine.io.writes import resume_write
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.volume.request import AwaitedRequest, Obstacle, Origin, Request
 from fusecache.engine.volume.router import Mode
 from fusecache.engine.volume.volume import Volume
+from fusecache.engine.writeback.cleaner import CleaningError
 from fusecache.engine.writeback.damage import Damage
-from fusecache.engine.writeback.homing import HomingError
 from fusecache.engine.writeback.throttle import Throttle
 from fusecache.engine.writeback.writeback import Writeback
 from fusecache.errors import FusecacheError
@@ -64,12 +64,12 @@ class Image:
         apply_known(self.settings, record.settings)
         self.backing = Backing(self)
         self.volume = Volume(self.backing.device, pool.sampler, pool.handover.counters(self.number))
-        self.volume.device, self.volume.size_bytes = device, record.size_bytes
+        self.volume.device_id, self.volume.size_bytes = device, record.size_bytes
         self.detaching = False
         self.written_back_bytes = 0
         self.cleaned_blocks = self.rewritten_blocks = 0  # of those written back
         self.changes = Turns()  # attaching, detaching, growing and pinning happen one at a time
-        self.intents, self.evidence, self.stake = Intents(self), Evidence(self), Stake(self)
+        self.intents, self.samples, self.claim = Intents(self), Samples(self), ClaimKeeper(self)
         self.damage, self.upkeep = Damage(self), Upkeep(self)
         self.throttle, self.writeback = Throttle(self), Writeback(self)
         self.tasks = trio.CancelScope()
@@ -113,7 +113,7 @@ class Image:
 
     def holdings(self) -> "Holdings":
         index = self.volume.index
-        return NOTHING if index is None else index.holdings(self.volume.device)
+        return NOTHING if index is None else index.holdings(self.volume.device_id)
 
     @property
     def dirty_bytes(self) -> int:
@@ -155,8 +155,8 @@ class Image:
     def amend(self, **changes: Any) -> None:
         if not self.is_registered:
             raise FusecacheError(f"{self.name} has been unregistered meanwhile", errno.ENOENT)
-        self.pool.catalogue.amend(self.volume.device, **changes)
-        self.record = self.pool.catalogue.backings[self.volume.device]
+        self.pool.catalogue.amend(self.volume.device_id, **changes)
+        self.record = self.pool.catalogue.backings[self.volume.device_id]
 
     def assign(self, name: str, value: Value) -> None:
         check_value(DEVICE_TUNABLES, name, value)
@@ -177,7 +177,7 @@ class Image:
         volume.sequential_cutoff = settings.sequential_cutoff
         volume.cutoff_percent = pool.cutoff_writeback_sync
         volume.free_run_percent = self.throttle.free_run_percent()
-        volume.writes_freely = self.stake.admits_dirty and not self.backing.lost and not self.read_only
+        volume.writes_freely = self.claim.admits_dirty and not self.backing.lost and not self.read_only
         volume.set_pins(self.record.pins)
 
     def clear_flush_error(self) -> None:
@@ -252,7 +252,7 @@ class Image:
                 await store.log.commit()
             except OSError:
                 await attachment.leave_failed_cache(self)
-        await self.stake.note_losses()
+        await self.claim.note_losses()
         await self.backing.flush_for_fsync()
         if pardons != self.backing.pardons:
             await self._flush()  # a write has made up for a lost one meanwhile, and must be durable too
@@ -271,13 +271,13 @@ class Image:
         """Makes durable the catalogue and the index up to these points, and all else that must come first."""
         for span in spans:
             self.volume.cancel_fills(*span)
-        version = max(version, self.evidence.strike(spans))
+        version = max(version, self.samples.strike(spans))
         if store.catalogue.committed < version or store.tail.committed < position:
             with contextlib.suppress(OSError):
                 await store.log.commit()
-        await self.stake.note_losses()
+        await self.claim.note_losses()
         if store.failed:
-            await self.stake.lower_trust(drained=False)
+            await self.claim.lower_trust(drained=False)
 
     async def drop_clean(self, offset: int, length: int) -> int:
         """Returns how many blocks of the range stay, since the cache has their only copy."""
@@ -289,7 +289,7 @@ class Image:
 
         if store is not None:
             await store.visit(
-                self.volume.device, offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES), drop
+                self.volume.device_id, offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES), drop
             )
         return spared
 
@@ -301,7 +301,7 @@ class Image:
         await self.upkeep.look_for_shrinkage()
         try:
             await self.writeback.drain(progress)
-        except HomingError as error:
+        except CleaningError as error:
             if not discard_dirty:
                 raise FusecacheError(
                     f"cannot drain {self.name} to {self.location} at {error}. That data stays in the cache; "
@@ -311,7 +311,7 @@ class Image:
             given_up = await self.damage.give_up_stranded(error.ranges)
         with contextlib.suppress(OSError):
             await self.pool.save()
-            await self.stake.withdraw()
+            await self.claim.withdraw()
         return given_up
 
     async def detach(self, *, discard_dirty: bool = False, progress: Progress | None = None) -> Ranges:

@@ -1,4 +1,4 @@
-"""An image's chores: time-outs, finding its device again, and the flushes that let the log forget."""
+"""An image's chores: time-outs, verdict its device again, and the flushes that let the log forget."""
 
 import contextlib
 import logging
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import trio
 
 from fusecache.devices.uri import is_uri
-from fusecache.engine.image import admission, warming
+from fusecache.engine.image import connect, warming
 from fusecache.errors import FusecacheError
 from fusecache.turns import Turns
 
@@ -47,7 +47,7 @@ class Upkeep:
         device.tick(image.settings.io_timeout)
         backing.notice_losses()
         self.idle_seconds = self.idle_seconds + 1 if volume.requests == self._requests else 0
-        is_clean = image.stake.claim.dirty and not image.dirty_bytes
+        is_clean = image.claim.current.dirty and not image.dirty_bytes
         self._clean_seconds = self._clean_seconds + 1 if is_clean else 0
         if device.writes_ended != self._writes:
             self._written_at = volume.second
@@ -83,20 +83,18 @@ class Upkeep:
         second = self._image.volume.second
         quiet = second - self._written_at >= QUIET_SECONDS
         overdue = second - self._sampled_at >= SAMPLE_EVERY_SECONDS
-        return self._image.evidence.due and (
-            quiet or overdue or len(self._image.record.samples) < FEW_SAMPLES
-        )
+        return self._image.samples.due and (quiet or overdue or len(self._image.record.samples) < FEW_SAMPLES)
 
     def _should_withdraw(self) -> bool:
         """The next write then has to wait for the host's disk, so an image in use is given longer."""
         wait = QUIET_SECONDS if self.idle_seconds >= QUIET_SECONDS else WITHDRAW_BUSY_SECONDS
-        return self._image.stake.claim.dirty and self._clean_seconds >= wait
+        return self._image.claim.current.dirty and self._clean_seconds >= wait
 
     async def _do_chores(self) -> None:
         image = self._image
         try:
             if self._is_unreachable() and not self.connecting.taken:
-                await admission.reconnect(image)
+                await connect.reconnect(image)
             if image.backing.device.inner is not None and image.is_registered:
                 await image.working_store()
                 await image.intents.clear()
@@ -105,7 +103,7 @@ class Upkeep:
                 if image.store and self._should_sample():
                     await self.flush_and_sample()
             if self._should_withdraw():
-                await image.stake.withdraw()
+                await image.claim.withdraw()
         except OSError:
             pass  # it has been reported where it struck, and the chore is still due
         finally:
@@ -116,7 +114,7 @@ class Upkeep:
         with contextlib.suppress(OSError):
             await self._image.backing.flush()
             if self._image.store:
-                await self._image.evidence.renew()
+                await self._image.samples.renew()
 
     async def _restore_pins(self) -> None:
         with contextlib.suppress(FusecacheError):
@@ -159,7 +157,7 @@ class Upkeep:
                 await image.backing.flush()
                 await image.intents.clear(linger_seconds=0)
                 if await image.working_store():
-                    await image.evidence.renew()
+                    await image.samples.renew()
                     # A write that timed out may yet land, and would then look like somebody else's.
                     if not image.backing.device.overdue:
                         image.amend(modified_ns=await inner.modified_ns())

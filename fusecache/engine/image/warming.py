@@ -110,7 +110,7 @@ async def restore_pins(image: "Image") -> None:
         async with image.changes:
             if (store := image.store) is None or (first, end) not in image.record.pins:
                 return
-            await store.visit(image.volume.device, first, end, partial(_set_pinned, store, True))
+            await store.visit(image.volume.device_id, first, end, partial(_set_pinned, store, True))
         await _load_range(image, store, first, end, None)
 
 
@@ -125,7 +125,7 @@ async def _load_range(image: "Image", store: Store, first: int, end: int, progre
             await trio.lowlevel.checkpoint()
             count = min(step, end - block)
             try:
-                if 0 in store.index.flagged(image.volume.device, [(block, block + count)], WORD_PINNED)[1]:
+                if 0 in store.index.flagged(image.volume.device_id, [(block, block + count)], WORD_PINNED)[1]:
                     await _load(image, block, count)
             except OSError as error:
                 failures.append(error)
@@ -158,7 +158,7 @@ async def _flag(image: "Image", store: Store, first: int, end: int, pinned: bool
     async with holding(image.volume.writers, first, end):
         image.volume.cancel_fills(first, end)
     with trio.CancelScope(shield=True):
-        await store.visit(image.volume.device, first, end, partial(_set_pinned, store, pinned))
+        await store.visit(image.volume.device_id, first, end, partial(_set_pinned, store, pinned))
 
 
 def _set_pinned(store: Store, pinned: bool, slots: Slots) -> None:

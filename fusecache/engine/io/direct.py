@@ -1,4 +1,4 @@
-"""Writes and discards that go to the backing device, while the cache may hold older copies.
+"""Writes that go to the backing device, while the cache may hold older copies.
 
 A dirty block is dropped only after what replaces it has been flushed: else a crash could lose both.
 """
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from fusecache.devices.core import Buffer, Op
 from fusecache.engine.volume.request import Request
-from fusecache.engine.writeback.homing import Homing, HomingError
+from fusecache.engine.writeback.cleaner import Cleaner, CleaningError
 from fusecache.store.geometry import BLOCK_BYTES, WHOLE
 from fusecache.store.index import WORD_DIRTY, WORD_LOST
 from fusecache.store.patch import Patch
@@ -19,21 +19,19 @@ if TYPE_CHECKING:
     from fusecache.engine.image.image import Image
 
 ONLY_COPY = WORD_DIRTY | WORD_LOST
-MOST_BYTES_ZEROED_BY_WRITING = 16 << 20
-ZERO_STEP_BYTES = 1 << 30
 
 
 class CacheFailedError(OSError):
     """The cache has failed, so the write has to be made without it."""
 
 
-def _require_working(store: Store) -> None:
+def require_working(store: Store) -> None:
     """A failed cache records nothing: the next start would find the dirty blocks that were dropped since."""
     if store.failed:
         raise CacheFailedError(errno.EIO, "the cache has failed")
 
 
-def _require_no_loss(image: "Image", losses: int) -> None:
+def require_no_loss(image: "Image", losses: int) -> None:
     """Must follow a request's last wait: its success makes up for earlier losses, but not for its own."""
     if image.backing.device.all_losses() != losses:
         raise OSError(errno.EIO, "the backing device may have dropped this write")
@@ -55,21 +53,21 @@ async def _write(image: "Image", store: Store | None, request: Request, blocks: 
     volume, first, end = image.volume, request.first, request.end_block
     start = blocks.start + request.offset % BLOCK_BYTES
     if store is None:
-        await _send(image, Op.WRITE, request.offset, request.length, blocks, start)
+        await send(image, Op.WRITE, request.offset, request.length, blocks, start)
         return
     await _bring_edge_home(image, store, first, blocks.first_sectors)
     await _bring_edge_home(image, store, end - 1, blocks.last_sectors)
     await volume.backing_writers.acquire(first, end)
-    replaces_dirty = any(store.index.flagged(volume.device, [(first, end)], ONLY_COPY)[1])
+    replaces_dirty = any(store.index.flagged(volume.device_id, [(first, end)], ONLY_COPY)[1])
     try:
-        await _prepare(image, store, first, end, version=await image.intents.mark(store, first, end))
+        await prepare(image, store, first, end, version=await image.intents.mark(store, first, end))
         losses = image.backing.device.all_losses()
         try:
-            await _send(image, Op.WRITE, request.offset, request.length, blocks, start, flush=replaces_dirty)
+            await send(image, Op.WRITE, request.offset, request.length, blocks, start, flush=replaces_dirty)
             if not (keep and await _cache_as_clean(image, request, blocks)):
-                await store.visit(volume.device, first, end, store.index.drop_slots)
+                await store.visit(volume.device_id, first, end, store.index.drop_slots)
             if not replaces_dirty:
-                _require_no_loss(image, losses)
+                require_no_loss(image, losses)
         except BaseException:
             # Nobody knows what the device holds there now.
             image.backing.spoilings += replaces_dirty
@@ -77,7 +75,7 @@ async def _write(image: "Image", store: Store | None, request: Request, blocks: 
             await image.drop_clean(request.offset, request.length)
             raise
         if replaces_dirty:
-            _require_working(store)
+            require_working(store)
     finally:
         volume.backing_writers.release(first, end)
 
@@ -91,30 +89,30 @@ async def _cache_as_clean(image: "Image", request: Request, blocks: Patch) -> bo
     return append is not None and reclaim is not None and await reclaim.store_blocks(append)
 
 
-async def _prepare(
+async def prepare(
     image: "Image", store: Store, first: int, end: int, version: int = 0, position: int = 0
 ) -> None:
     await image.before_backing_write(store, [(first, end)], version=version, position=position)
-    _require_working(store)
+    require_working(store)
 
 
 async def _bring_edge_home(image: "Image", store: Store, block: int, covered: int) -> None:
     """What a write leaves of a dirty block must reach the device before the block is dropped."""
-    slot = None if covered == WHOLE else store.index.slot_of(image.volume.device, block)
+    slot = None if covered == WHOLE else store.index.slot_of(image.volume.device_id, block)
     word = 0 if slot is None else int(store.index.slot_words[slot])
     if not word & ONLY_COPY or not word >> 48 & WHOLE & ~covered:
         return
     if word & WORD_LOST:
         raise OSError(errno.EIO, "the rest of this block is lost; only a whole block replaces it")
-    homing = Homing(image)
+    cleaner = Cleaner(image)
     try:
-        await homing.write(block, 1)
-        await homing.settle()
-    except HomingError as error:
+        await cleaner.write(block, 1)
+        await cleaner.settle()
+    except CleaningError as error:
         raise OSError(errno.EIO, str(error)) from error
 
 
-async def _send(
+async def send(
     image: "Image",
     op: Op,
     offset: int,
@@ -132,68 +130,6 @@ async def _send(
         raise
     if flush:
         await backing.flush()
-    _require_no_loss(image, losses)
+    require_no_loss(image, losses)
     if not flush:
         backing.expose(offset, length)
-
-
-async def discard(image: "Image", offset: int, length: int) -> None:
-    """Whole blocks are zeroed on the backing device; the edges are ordinary writes of zeros."""
-    if image.read_only:
-        raise OSError(errno.EROFS, "the backing device is read-only")
-    await image.backing.ready()
-    if length > MOST_BYTES_ZEROED_BY_WRITING and not image.backing.zeroes_cheaply:
-        raise OSError(errno.EOPNOTSUPP, "the backing device cannot zero a range without writing it")
-    end = offset + length
-    inner_start = min(offset + -offset % BLOCK_BYTES, end)
-    inner_end = max(end if end == image.size_bytes else end - end % BLOCK_BYTES, inner_start)
-    for start, stop in ((offset, inner_start), (inner_end, end)):
-        if start < stop:
-            await image.write_zeros(start, stop - start)
-    if inner_start == inner_end:
-        return
-    first, end_block = inner_start // BLOCK_BYTES, -(-inner_end // BLOCK_BYTES)
-    await image.volume.writers.acquire(first, end_block)
-    try:
-        try:
-            await _zero(image, await image.working_store(), inner_start, inner_end)
-        except CacheFailedError:
-            await _zero(image, await image.working_store(), inner_start, inner_end)
-        image.backing.forgive(inner_start, inner_end - inner_start)
-    finally:
-        image.volume.wrote()
-        image.volume.writers.release(first, end_block)
-
-
-async def _zero(image: "Image", store: Store | None, start: int, end: int) -> None:
-    """A range may span terabytes, so it takes no intents: its clean blocks are dropped durably beforehand,
-    and no fill gets in until the device has been flushed.
-    """
-    volume, first, end_block = image.volume, start // BLOCK_BYTES, -(-end // BLOCK_BYTES)
-    if store is None:
-        await _send_zeros(image, start, end, flush=False)
-        return
-    await volume.backing_writers.acquire(first, end_block)
-    try:
-        volume.cancel_fills(first, end_block)
-        spared = await image.drop_clean(start, end - start)
-        await _prepare(image, store, first, end_block, position=store.tail.head)
-        try:
-            await _send_zeros(image, start, end, flush=True)
-        except BaseException:
-            image.backing.spoilings += 1
-            image.backing.bar_fills()
-            raise
-        if spared:
-            await store.visit(volume.device, first, end_block, store.index.drop_slots)
-            _require_working(store)
-    finally:
-        volume.backing_writers.release(first, end_block)
-
-
-async def _send_zeros(image: "Image", start: int, end: int, flush: bool) -> None:
-    losses = image.backing.device.all_losses()
-    for at in range(start, end, ZERO_STEP_BYTES):
-        length = min(ZERO_STEP_BYTES, end - at)
-        await _send(image, Op.ZERO, at, length, None, flush=flush and at + length == end)
-    _require_no_loss(image, losses)

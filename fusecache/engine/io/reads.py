@@ -61,7 +61,7 @@ async def _drop_bad_blocks(image: "Image", request: Request, retried: bool) -> N
     fatal = False
     for at, slot, word, code in failures:
         block = request.first + at
-        if store.index.slot_of(image.volume.device, block) != slot:
+        if store.index.slot_of(image.volume.device_id, block) != slot:
             continue
         if not word & WORD_LOST:
             store.note_bad_block(slot, code)

@@ -36,9 +36,9 @@ async def resume_write(image: "Image", request: Request) -> None:
 
 async def _write_cached(image: "Image", store: Store, request: Request) -> bool:
     """False if the cache has no room or fails; some of the blocks may then be dirty already."""
-    if not image.stake.admits_dirty and not await _can_be_recognised(image):
+    if not image.claim.admits_dirty and not await _can_be_recognised(image):
         return False
-    await image.stake.admit_dirty()
+    await image.claim.admit_dirty()
     patch = image.volume.patch(*await _in_whole_sectors(image, request), store.index)
     await patch.wait()
     if patch.error:
@@ -61,10 +61,10 @@ async def _write_cached(image: "Image", store: Store, request: Request) -> bool:
 
 async def _can_be_recognised(image: "Image") -> bool:
     """Dirty data needs evidence of whose it is, and a fault may have kept that from being taken."""
-    if image.evidence.lacking and not image.dirty_bytes:
+    if image.samples.lacking and not image.dirty_bytes:
         await image.upkeep.flush_and_sample()
         await image.pool.save_if_possible()
-        return not image.evidence.lacking
+        return not image.samples.lacking
     return True
 
 

@@ -14,10 +14,10 @@ from fusecache.devices.core import Device
 from fusecache.devices.uri import shown
 from fusecache.engine.caches.assembly import Assembly, assemble, dirty_ranges_on, refuse_losses
 from fusecache.engine.host.host import Host
-from fusecache.engine.image import admission
-from fusecache.engine.image.admission import Finding, Leave, RefusedError
+from fusecache.engine.image import connect
+from fusecache.engine.image.connect import Overrides, RefusedError, Verdict
 from fusecache.engine.image.image import Image
-from fusecache.engine.manage import membership, registration
+from fusecache.engine.manage import membership, register_backing
 from fusecache.engine.manage.stop import stop
 from fusecache.engine.plan import Plan
 from fusecache.engine.pool import Pool
@@ -39,7 +39,7 @@ class _Arrival:
     """A backing device that has been examined. `image` is None for a new one, `device` for a missing one."""
 
     location: str
-    finding: Finding
+    verdict: Verdict
     device: Device | None = None
     image: Image | None = None
     record: BackingRecord | None = None
@@ -51,8 +51,8 @@ class _Start:
         self.pool, self.plan, self.progress = pool, plan, progress
         self.arrivals: dict[str, _Arrival] = {}
 
-    def _leave(self, name: str) -> Leave:
-        return Leave(name in self.plan.trust, self.plan.discard_dirty)
+    def _overrides(self, name: str) -> Overrides:
+        return Overrides(name in self.plan.trust, self.plan.discard_dirty)
 
     async def run(self) -> None:
         pool, plan = self.pool, self.plan
@@ -65,14 +65,14 @@ class _Start:
             [each for each in pool.images.values() if each.name not in self.arrivals],
             self._examine_remembered,
         )
-        registration.check_room(pool, [each.record for each in self.arrivals.values() if each.record])
+        register_backing.check_room(pool, [each.record for each in self.arrivals.values() if each.record])
         for key, value in sorted(plan.pool_settings.items(), key=self._cutoffs_apart):
             pool.assign(key, value)
 
         await self._activate(assembly)
         for name in (*(name for name, _ in plan.backings), *pool.images):
             if (arrival := self.arrivals.get(name)) and arrival.record and not arrival.image:
-                arrival.image = registration.enter(pool, arrival.record)
+                arrival.image = register_backing.enter(pool, arrival.record)
         await for_each(list(self.arrivals.values()), self._admit)
         pool.share_out()
         pool.run_store()
@@ -92,7 +92,7 @@ class _Start:
     def _check_plan(self) -> None:
         names = [name for name, _ in self.plan.backings]
         for name in names:
-            registration.check_name(name)
+            register_backing.check_name(name)
             if names.count(name) > 1:
                 raise FusecacheError(
                     f"two devices are named {name}; give each its own name, as in NAME=DEVICE"
@@ -138,20 +138,20 @@ class _Start:
             await pool.close(device)
         for number, record in sorted(pool.catalogue.backings.items()):
             try:
-                registration.check_name(record.name)
+                register_backing.check_name(record.name)
             except FusecacheError as error:
                 raise DamagedLogError(
                     store.location if store else "", "it lists an impossible name"
                 ) from error
             if record.name in pool.images:
                 raise DamagedLogError(store.location if store else "", "it lists a name twice")
-            registration.revive(pool, number)
+            register_backing.revive(pool, number)
         return assembly
 
     async def _examine_named(self, backing: tuple[str, str]) -> None:
         pool, (name, location) = self.pool, backing
-        device = await registration.open_unused(pool, location)
-        record, image = admission.describe(name, location, device), pool.images.get(name)
+        device = await register_backing.open_unused(pool, location)
+        record, image = connect.describe(name, location, device), pool.images.get(name)
         twin = next((each for each in pool.images.values() if each.record.identity == record.identity), image)
         if twin is not image and twin is not None:
             if image is not None or name != os.path.basename(location.rstrip("/")):
@@ -166,26 +166,26 @@ class _Start:
                 f"this pool has no backing device named {name}; it has {known}", errno.ENOENT
             )
         if image is None:
-            finding = await admission.examine_new(pool, device, self._leave(name))
-            self.arrivals[name] = _Arrival(location, finding, device, record=record, named=True)
+            verdict = await connect.examine_new(pool, device, self._overrides(name))
+            self.arrivals[name] = _Arrival(location, verdict, device, record=record, named=True)
             return
         try:
-            finding = await admission.examine(image, device, self._leave(image.name))
+            verdict = await connect.examine(image, device, self._overrides(image.name))
         except OSError as error:
             raise FusecacheError(
                 f"cannot read {shown(location)}: {error.strerror}; check the device", errno.EIO
             ) from error
-        self.arrivals[image.name] = _Arrival(location, finding, device, image, named=True)
+        self.arrivals[image.name] = _Arrival(location, verdict, device, image, named=True)
 
     async def _examine_remembered(self, image: Image) -> None:
         """One that is missing or slow is left to the background, as all are on a takeover."""
-        pool, location, leave = self.pool, image.record.path, self._leave(image.name)
+        pool, location, overrides = self.pool, image.record.path, self._overrides(image.name)
         device = None
         try:
             if not pool.handover.takeover:
-                device = await registration.open_unused(pool, location, PATIENCE_SECONDS)
-                finding = await admission.examine(image, device, leave, PATIENCE_SECONDS)
-                self.arrivals[image.name] = _Arrival(location, finding, device, image)
+                device = await register_backing.open_unused(pool, location, PATIENCE_SECONDS)
+                verdict = await connect.examine(image, device, overrides, PATIENCE_SECONDS)
+                self.arrivals[image.name] = _Arrival(location, verdict, device, image)
                 return
         except (FusecacheError, OSError) as error:
             if isinstance(error, RefusedError) or error.errno == errno.EBUSY:
@@ -193,11 +193,11 @@ class _Start:
             if error.errno == errno.ETIMEDOUT:
                 logger.warning("%s: %s has not answered yet; going on meanwhile", image.name, image.location)
             else:
-                admission.note_absence(image, error)
+                connect.note_absence(image, error)
             if device is not None:
                 await pool.close(device)
         self.arrivals[image.name] = _Arrival(
-            location, await admission.examine(image, None, leave), image=image
+            location, await connect.examine(image, None, overrides), image=image
         )
 
     async def _activate(self, assembly: Assembly) -> None:
@@ -206,7 +206,7 @@ class _Start:
             return
         for arrival in self.arrivals.values():
             if arrival.image:
-                await admission.distrust_if_left_behind(arrival.image, arrival.finding)
+                await connect.distrust_if_left_behind(arrival.image, arrival.verdict)
         for cache in assembly.missing:
             for name, ranges in dirty_ranges_on(store, cache).items():
                 logger.warning("%s: lost %s with %s", name, ranges, cache.name)
@@ -216,7 +216,7 @@ class _Start:
                 store.fail(cache, "it had failed under the last server")
         for cache in await store.find_dropped_writes():
             store.fail(cache, "it has dropped writes of the last server")
-        claims = [each.finding.claim for each in self.arrivals.values()]
+        claims = [each.verdict.claim for each in self.arrivals.values()]
         known_losses = max((each.losses for each in claims if each.pool == pool.token), default=0)
         try:
             if not store.failed:
@@ -236,8 +236,8 @@ class _Start:
         if arrival.named or not self.plan.backings:
             for key, value in self.plan.device_settings.items():
                 image.assign(key, value)
-        await registration.forget_intents(image)
-        given_up = await admission.admit(image, arrival.device, arrival.location, arrival.finding)
+        await register_backing.forget_intents(image)
+        given_up = await connect.accept(image, arrival.device, arrival.location, arrival.verdict)
         unreadable = await image.damage.give_up_unreadable() if self.plan.discard_dirty else Ranges()
         if given_up or unreadable:
             pool.given_up[image.name] = Ranges([*pool.given_up.get(image.name, ()), *given_up, *unreadable])
@@ -259,9 +259,9 @@ class _Start:
 
         async def settle(image: Image, event: trio.Event) -> None:
             if image.backing.device.inner is not None:
-                await admission.settle_in(image)
+                await connect.settle_in(image)
             elif not image.backing.first_attempt.is_set():
-                await admission.reconnect(image, self._leave(image.name))
+                await connect.reconnect(image, self._overrides(image.name))
             event.set()
 
         for image in pool.images.values():

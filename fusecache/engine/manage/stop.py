@@ -20,7 +20,7 @@ async def _stop_image(image: Image) -> None:
     async with holding(image.volume.writers):
         await image.upkeep.stop()
     with contextlib.suppress(OSError):
-        await image.stake.withdraw()
+        await image.claim.withdraw()
 
 
 async def stop(pool: Pool, tasks: trio.Nursery, ended: trio.Event) -> None:
@@ -46,7 +46,7 @@ async def stop(pool: Pool, tasks: trio.Nursery, ended: trio.Event) -> None:
         except OSError:
             logger.error("the cache has failed; what was not flushed to it may be lost")
     for image in list(pool.images.values()):
-        await image.stake.note_losses()
+        await image.claim.note_losses()
         if image.dirty_bytes:
             logger.info(
                 "%s: keeping %s of dirty data in the cache", image.name, format_size(image.dirty_bytes)

@@ -74,7 +74,7 @@ cdef class Reader(Router):
         cdef bint bypassed = self.route(request) == BYPASS
         cdef bint learning = not bypassed and request.origin == USER
         cdef uint32_t at, slot, count = request.end_block - request.first
-        cdef uint64_t word, begin, end, hit_bytes = 0, key = <uint64_t>self.device << 40 | request.first
+        cdef uint64_t word, begin, end, hit_bytes = 0, key = <uint64_t>self.device_id << 40 | request.first
         cdef int verdict
         cdef Block* fill
         fetch.prepare(index, request.buffer, 0, count)

@@ -23,7 +23,7 @@ cdef enum:
 cdef class Router(Handler):
     cdef readonly Guard backing
     cdef public Index index           # None while nothing is cached for it
-    cdef public uint8_t device
+    cdef public uint8_t device_id
     cdef public uint64_t size_bytes
     cdef public Mode mode
     cdef public int free_run_percent  # above this share in use, a write is deferred to the throttle

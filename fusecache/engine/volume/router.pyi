@@ -20,7 +20,7 @@ class Route(IntEnum):
 class Router:
     backing: Guard
     index: Index | None
-    device: int
+    device_id: int
     size_bytes: int
     mode: Mode
     free_run_percent: int

@@ -43,13 +43,13 @@ cdef class Router(Handler):
         cdef uint64_t block
         cdef uint32_t slot
         for block in range(first, end):
-            slot = find(self.index, <uint64_t>self.device << 40 | block)
+            slot = find(self.index, <uint64_t>self.device_id << 40 | block)
             if slot != NO_SLOT and self.index.words[slot] & DIRTY:
                 return True
         return False
 
     cdef uint64_t word_for(self, uint64_t block) noexcept:
-        cdef uint64_t word = ALL_SECTORS | <uint64_t>self.device << 40 | block
+        cdef uint64_t word = ALL_SECTORS | <uint64_t>self.device_id << 40 | block
         cdef int at
         for at in range(self.pin_count):
             if self.pins[at].first <= block < self.pins[at].end:

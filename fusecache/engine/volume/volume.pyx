@@ -50,7 +50,7 @@ cdef class Volume(Reader):
             )
             self.counters.block_accesses += request.end_block - request.first
             for block in range(request.first, request.end_block):
-                self.sampler.access(<uint64_t>self.device << 40 | block)
+                self.sampler.access(<uint64_t>self.device_id << 40 | block)
         if request.op == READ:
             self.read(request)
         elif request.op == ZERO or not self.try_write(request):
@@ -90,7 +90,7 @@ cdef class Volume(Reader):
         return True
 
     cdef bint can_append(self, Request request) except -1:
-        cdef int lane = FIRST_WRITE_LANE + self.device % self.index.write_lanes
+        cdef int lane = FIRST_WRITE_LANE + self.device_id % self.index.write_lanes
         return self.index.can_append(lane, request.end_block - request.first)
 
     cdef int patched(self, Request request) except -1:
@@ -113,7 +113,7 @@ cdef class Volume(Reader):
         cdef Patch patch = Patch.__new__(Patch)
         patch.lay_out(index, offset, length, offset + length == self.size_bytes, source, start)
         if index is not None:
-            patch.want_rest(<uint64_t>self.device << 40 | offset // BLOCK)
+            patch.want_rest(<uint64_t>self.device_id << 40 | offset // BLOCK)
         return patch
 
     def patch(self, uint64_t offset, size_t length, Buffer source not None, size_t start, Index index):
@@ -154,7 +154,7 @@ cdef class Volume(Reader):
             block.verdict = max(verdict, 0)
             if purpose == DIRTY_WRITE:
                 block.word |= DIRTY
-                block.lane = FIRST_WRITE_LANE + self.device % index.write_lanes
+                block.lane = FIRST_WRITE_LANE + self.device_id % index.write_lanes
             elif block.word & ALL_SECTORS == ALL_SECTORS:
                 block.lane = PINNED_LANE if block.word & PINNED else verdict
         return append
@@ -163,7 +163,7 @@ cdef class Volume(Reader):
         """Notes that the next fsync must commit all that the index has seen so far."""
         if self.index is not None:
             self.changed_at = self.index.tail.shared.head
-            if self.on_dirty is not None and self.index.held[self.device].dirty_blocks:
+            if self.on_dirty is not None and self.index.held[self.device_id].dirty_blocks:
                 wake, self.on_dirty = self.on_dirty, None
                 wake()
 
@@ -171,7 +171,7 @@ cdef class Volume(Reader):
         cdef uint64_t block
         self.counters.bypass_write_bytes += request.length
         for block in range(request.first, request.end_block):
-            if self.index is None or find(self.index, <uint64_t>self.device << 40 | block) == NO_SLOT:
+            if self.index is None or find(self.index, <uint64_t>self.device_id << 40 | block) == NO_SLOT:
                 self.counters.block_misses += 1
 
     def mark_clean(self, const uint32_t[::1] slots, const uint32_t[::1] generations):

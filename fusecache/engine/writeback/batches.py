@@ -35,7 +35,7 @@ class Runs:
         return Runs(self.firsts[begun > ended], self.counts[begun > ended])
 
 
-class Sweep:
+class RunCursor:
     """Hands out runs in order, a parcel at a time. It is true while any are left."""
 
     def __init__(self, runs: Runs, backwards: bool = False) -> None:

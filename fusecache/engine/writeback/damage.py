@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fusecache.engine.ranges import Ranges
-from fusecache.engine.writeback.homing import Homing, HomingError
+from fusecache.engine.writeback.cleaner import Cleaner, CleaningError
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_BLOCK, WORD_DIRTY, WORD_LOST
 from fusecache.store.store import Slots, Store
@@ -62,7 +62,7 @@ class Damage:
 
     def damaged(self) -> Ranges:
         """The dirty blocks found bad since the start, and neither overwritten nor written home since."""
-        store, device = self._image.store, self._image.volume.device
+        store, device = self._image.store, self._image.volume.device_id
         self._slots = {
             block: place
             for block, place in self._slots.items()
@@ -75,11 +75,11 @@ class Damage:
 
     async def find_lost(self) -> None:
         if (store := self._image.store) and self._image.holdings()["lost_blocks"]:
-            self._lost = await blocks_with(store, self._image.volume.device, WORD_LOST)
+            self._lost = await blocks_with(store, self._image.volume.device_id, WORD_LOST)
 
     def lost(self) -> Ranges:
         """The blocks that were dirty on a cache device that is gone, and have not been overwritten."""
-        store, device = self._image.store, self._image.volume.device
+        store, device = self._image.store, self._image.volume.device_id
         count = self._image.holdings()["lost_blocks"]
         if store is None or not count:
             return Ranges()
@@ -92,13 +92,13 @@ class Damage:
         image, store = self._image, self._image.store
         if store is None or not image.dirty_bytes:
             return Ranges()
-        blocks, bad = np.sort(await blocks_with(store, image.volume.device, WORD_DIRTY)), Ranges()
+        blocks, bad = np.sort(await blocks_with(store, image.volume.device_id, WORD_DIRTY)), Ranges()
         for at in range(0, len(blocks), STEP_BLOCKS):
             step = blocks[at : at + STEP_BLOCKS].tolist()
             found = [
                 (block, slot)
                 for block in step
-                if (slot := store.index.slot_of(image.volume.device, block)) is not None
+                if (slot := store.index.slot_of(image.volume.device_id, block)) is not None
             ]
             fetch = Fetch(store.index, np.array([slot for _, slot in found], np.uint32))
             await fetch.wait()
@@ -122,14 +122,14 @@ class Damage:
         return given_up
 
     async def _stranded(self, first: int, end: int) -> Ranges:
-        homing, failed = Homing(self._image), Ranges()
+        cleaner, failed = Cleaner(self._image), Ranges()
         try:
-            await homing.write(first, end - first)
-        except HomingError as error:
+            await cleaner.write(first, end - first)
+        except CleaningError as error:
             failed = error.ranges
         try:
-            await homing.settle()
-        except HomingError as error:
+            await cleaner.settle()
+        except CleaningError as error:
             return Ranges([*failed, *error.ranges])
         return failed
 
@@ -141,8 +141,8 @@ class Damage:
         found = [np.empty(0, np.int64)]
         for start, length in ranges:
             first, end = start // BLOCK_BYTES, -(-(start + length) // BLOCK_BYTES)
-            found.append(await blocks_with(store, image.volume.device, WORD_DIRTY | WORD_LOST, first, end))
-            await store.visit(image.volume.device, first, end, store.index.drop_slots)
+            found.append(await blocks_with(store, image.volume.device_id, WORD_DIRTY | WORD_LOST, first, end))
+            await store.visit(image.volume.device_id, first, end, store.index.drop_slots)
         given_up = Ranges.of_blocks(np.concatenate(found), image.size_bytes)
         if given_up:
             # What failed writes left on the device shows from now on, and is not flushed.

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 import trio
 
-from fusecache.engine.writeback.batches import MOST_BATCH_BLOCKS, Batch, Sweep
-from fusecache.engine.writeback.courier import Courier
-from fusecache.engine.writeback.homing import DEVICE_GONE, HomingError
+from fusecache.engine.writeback.batches import MOST_BATCH_BLOCKS, Batch, RunCursor
+from fusecache.engine.writeback.cleaner import DEVICE_GONE, CleaningError
+from fusecache.engine.writeback.queue import WritebackQueue
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import Index
 from fusecache.store.recovery import Progress
@@ -15,7 +15,9 @@ from fusecache.store.recovery import Progress
 RETRY_SECONDS = (0.1, 0.5)
 
 
-async def drain(index: Index, device: int, courier: Courier, progress: Progress | None) -> HomingError | None:
+async def drain(
+    index: Index, device: int, queue: WritebackQueue, progress: Progress | None
+) -> CleaningError | None:
     """Tries all of it, and what failed twice more. Returns what still fails."""
     batches = await _dirty_now(index, device)
     done, total = 0, sum(batch.runs.blocks for batch in batches)
@@ -26,12 +28,12 @@ async def drain(index: Index, device: int, courier: Courier, progress: Progress 
         if progress:
             progress(done * BLOCK_BYTES, total * BLOCK_BYTES)
 
-    failure = await _send(courier, batches, advance)
+    failure = await _send(queue, batches, advance)
     for pause in RETRY_SECONDS:
         if failure is None or failure.errno in DEVICE_GONE:
             break
         await trio.sleep(pause)
-        failure = await _send(courier, [batch.within(failure.ranges) for batch in batches], advance)
+        failure = await _send(queue, [batch.within(failure.ranges) for batch in batches], advance)
     return failure
 
 
@@ -50,14 +52,16 @@ async def _dirty_now(index: Index, device: int) -> list[Batch]:
     return [*batches, Batch.of_buckets(index, device, moved_to)]
 
 
-async def _send(courier: Courier, batches: list[Batch], advance: Callable[[int], None]) -> HomingError | None:
+async def _send(
+    queue: WritebackQueue, batches: list[Batch], advance: Callable[[int], None]
+) -> CleaningError | None:
     """Once the whole device is out of reach, the rest is listed as failed without a try."""
     failure = None
     for batch in (each for each in batches if each.runs.blocks):
-        async with courier.trip(batch, failure) as trip:
-            sweep = Sweep(batch.runs)
-            while sweep and not trip.device_gone:
-                advance(courier.send(trip, sweep.take(await courier.room(hurried=True))))
-            trip.give_up(sweep.rest())
-        failure = trip.failure
+        async with queue.writing(batch, failure) as writes:
+            cursor = RunCursor(batch.runs)
+            while cursor and not writes.device_gone:
+                advance(queue.send(writes, cursor.take(await queue.room(hurried=True))))
+            writes.give_up(cursor.rest())
+        failure = writes.failure
     return failure

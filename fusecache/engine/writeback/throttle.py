@@ -64,7 +64,7 @@ class Throttle:
     @property
     def bandwidth(self) -> int:
         """Bytes a second; 0 until the device has been measured."""
-        bandwidth = self._image.writeback.courier.bandwidth
+        bandwidth = self._image.writeback.queue.bandwidth
         return int(bandwidth.bytes_per_second) if bandwidth.measured else 0
 
     @property
@@ -74,19 +74,19 @@ class Throttle:
 
     def batch_buckets(self, index: Index) -> int:
         levels = self._levels
-        percent = max(levels.limit - levels.setpoint, 1) * BATCH_PART * self._image.writeback.courier.share
+        percent = max(levels.limit - levels.setpoint, 1) * BATCH_PART * self._image.writeback.queue.share
         return math.ceil(index.pool_buckets * percent / 100)
 
     def _ratio(self, index: Index) -> float:
-        image, share, everyone = self._image, self._image.writeback.courier.share, index.holdings()
+        image, share, everyone = self._image, self._image.writeback.queue.share, index.holdings()
         percent_per_bucket = 100 / max(
             index.pool_buckets - everyone["pinned_blocks"] // index.bucket_blocks, 1
         )
-        buckets_per_second = image.writeback.courier.relief.bytes_per_second / (
+        buckets_per_second = image.writeback.queue.relief.bytes_per_second / (
             index.bucket_blocks * BLOCK_BYTES
         )
         # Dirty buckets fall a batch at a time. The device's steep line gets the middle of that sawtooth.
-        own = index.holdings(image.volume.device)["dirty_buckets"] + share * index.log_buckets
+        own = index.holdings(image.volume.device_id)["dirty_buckets"] + share * index.log_buckets
         own -= sum(batch.head_start for batch in image.writeback.batches)
         own += min(self.batch_buckets(index), buckets_per_second * MOST_BATCH_SECONDS) / 2
         in_use = (everyone["dirty_buckets"] + index.log_buckets) * percent_per_bucket
@@ -137,6 +137,6 @@ class Throttle:
             pause.over = True
             pause.scope.cancel()
         if first := waiting.first():
-            allowed = image.writeback.courier.relief.bytes_per_second * max(self.ratio, LEAST_RATIO)
+            allowed = image.writeback.queue.relief.bytes_per_second * max(self.ratio, LEAST_RATIO)
             waiting.bytes_per_second = max(allowed, LEAST_BYTES_PER_SECOND)
             first.scope.deadline = min(first.scope.deadline, waiting.next_release())

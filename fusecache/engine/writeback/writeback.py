@@ -1,4 +1,4 @@
-"""A backing device's writeback task: when to write, and how fast. homing.py keeps the data safe."""
+"""A backing device's writeback task: when to write, and how fast. cleaner.py keeps the data safe."""
 
 import enum
 import math
@@ -14,12 +14,12 @@ from fusecache.engine.writeback.batches import (
     MOST_PARCEL_BLOCKS,
     Batch,
     BucketIds,
-    Sweep,
+    RunCursor,
     choose_batch,
 )
-from fusecache.engine.writeback.courier import Courier, Trip
+from fusecache.engine.writeback.cleaner import CleaningError
 from fusecache.engine.writeback.drain import drain
-from fusecache.engine.writeback.homing import HomingError
+from fusecache.engine.writeback.queue import BatchWrites, WritebackQueue
 from fusecache.pacing.pacer import Pacer
 from fusecache.pacing.rate import Reading, Terms, dirty_target, update
 from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES
@@ -51,7 +51,7 @@ class Gear(enum.Enum):
 class Writeback:
     def __init__(self, image: "Image") -> None:
         self._image = image
-        self.courier = Courier(image)
+        self.queue = WritebackQueue(image)
         self.batches: list[Batch] = []  # begun, and not yet settled
         self.controller = update  # an experiment may put another in its place
         self._terms, self._change = Terms(), 0
@@ -61,7 +61,7 @@ class Writeback:
         self._drains, self._drain_turn = 0, Turns()
         self._shunned: BucketIds = np.empty(0, np.intp)
         self._failed_batches, self._retry_at, self._shunned_at = 0, -math.inf, -math.inf
-        self._failure: HomingError | None = None
+        self._failure: CleaningError | None = None
         self._dice = random.Random(0)
         self._nap = trio.CancelScope()
 
@@ -82,14 +82,14 @@ class Writeback:
         return Gear.PACED if settings.writeback_percent else Gear.UNPACED
 
     @property
-    def failure(self) -> HomingError | None:
+    def failure(self) -> CleaningError | None:
         """What went wrong last, until that data has gone home."""
         return self._failure if self._image.dirty_bytes else None
 
     @property
     def failing(self) -> bool:
         """The trouble is not confined to a few ranges."""
-        return self.courier.failures_in_a_row >= FAILING_AFTER or self.courier.flush_failed
+        return self.queue.failures_in_a_row >= FAILING_AFTER or self.queue.flush_failed
 
     @property
     def rate(self) -> int:
@@ -97,8 +97,8 @@ class Writeback:
         gear = self.gear
         if gear == Gear.PAUSED:
             return 0
-        if gear != Gear.PACED and self._image.dirty_bytes and self.courier.bandwidth.measured:
-            return int(self.courier.bandwidth.bytes_per_second)
+        if gear != Gear.PACED and self._image.dirty_bytes and self.queue.bandwidth.measured:
+            return int(self.queue.bandwidth.bytes_per_second)
         return self._image.settings.writeback_rate * SECTOR_BYTES
 
     @property
@@ -153,7 +153,7 @@ class Writeback:
             target=self.target // SECTOR_BYTES,
             keeping_up=paced and self._pacer.keeping_up(trio.current_time()),
             in_use_percent=index.in_use(),
-            dirty_buckets=index.holdings(image.volume.device)["dirty_buckets"],
+            dirty_buckets=index.holdings(image.volume.device_id)["dirty_buckets"],
             bucket_sectors=index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES,
         )
         self._terms = self.controller(self._terms.error_sum, reading, settings)
@@ -193,7 +193,7 @@ class Writeback:
 
     def _next_batch(self) -> Batch | None:
         image, gear, now = self._image, self.gear, trio.current_time()
-        index, device = image.volume.index, image.volume.device
+        index, device = image.volume.index, image.volume.device_id
         if index is None or not image.dirty_bytes or gear in (Gear.PAUSED, Gear.DRAINING):
             return None
         if self.failing and (self.batches or now < self._retry_at):
@@ -217,39 +217,41 @@ class Writeback:
     async def _carry(self, batch: Batch, task_status: trio.TaskStatus[None]) -> None:
         self.batches.append(batch)
         try:
-            async with self.courier.trip(batch) as trip:
-                await self._sweep(trip)
+            async with self.queue.writing(batch) as writes:
+                await self._sweep(writes)
                 task_status.started()
         finally:
             self.batches.remove(batch)
             batch.ended.set()
-        if trip.failure:
-            self._failure = trip.failure
+        if writes.failure:
+            self._failure = writes.failure
             self._back_off(batch)
         elif not len(self._shunned):
             self._failure, self._failed_batches = None, 0
         if self.gear != Gear.UNPACED:
             self.wake()
 
-    async def _sweep(self, trip: Trip) -> None:
+    async def _sweep(self, writes: BatchWrites) -> None:
         idle = self.gear == Gear.IDLE
         # What a leap over a bad range has missed is reached from the other side.
-        sweep = Sweep(trip.batch.runs, backwards=self._failed_batches > 0 and self._dice.random() < 0.5)
-        while sweep:
+        cursor = RunCursor(
+            writes.batch.runs, backwards=self._failed_batches > 0 and self._dice.random() < 0.5
+        )
+        while cursor:
             gear = await self._due()
-            if gear in (Gear.PAUSED, Gear.DRAINING) or idle != (gear == Gear.IDLE) or trip.device_gone:
+            if gear in (Gear.PAUSED, Gear.DRAINING) or idle != (gear == Gear.IDLE) or writes.device_gone:
                 return
             late = gear == Gear.PACED and self.next_io < -LATE_SECONDS
-            most_runs = await self.courier.room(gear == Gear.HURRIED, late)
+            most_runs = await self.queue.room(gear == Gear.HURRIED, late)
             if gear == Gear.PACED:
                 most_blocks = math.ceil(self._pacer.bytes_per_second * PARCEL_SECONDS / BLOCK_BYTES)
-                blocks = self.courier.send(trip, sweep.take(most_runs, min(most_blocks, MOST_PARCEL_BLOCKS)))
+                blocks = self.queue.send(writes, cursor.take(most_runs, min(most_blocks, MOST_PARCEL_BLOCKS)))
                 self._pacer.spend(trio.current_time(), blocks * BLOCK_BYTES)
             else:
-                self.courier.send(trip, sweep.take(most_runs))
-            if (excess := trip.failures_in_a_row - FAILING_AFTER) > 0:
+                self.queue.send(writes, cursor.take(most_runs))
+            if (excess := writes.failures_in_a_row - FAILING_AFTER) > 0:
                 # Ever longer leaps find the end of a bad range, and soon end a sweep of a dead device.
-                sweep.skip(self._dice.randrange(1 << min(excess, 16)))
+                cursor.skip(self._dice.randrange(1 << min(excess, 16)))
 
     async def _due(self) -> Gear:
         """Waits for the pace, if there is one."""
@@ -274,7 +276,7 @@ class Writeback:
         self._failed_batches += 1
 
     async def drain(self, progress: Progress | None) -> None:
-        """Brings home, at full speed, all that is dirty now. Raises HomingError with all that failed."""
+        """Brings home, at full speed, all that is dirty now. Raises CleaningError with all that failed."""
         volume = self._image.volume
         self._drains += 1
         volume.note_drain(+1)
@@ -291,7 +293,7 @@ class Writeback:
             volume.note_drain(-1)
             self.wake()
 
-    async def _drain_in_passes(self, index: Index, progress: Progress | None) -> HomingError | None:
+    async def _drain_in_passes(self, index: Index, progress: Progress | None) -> CleaningError | None:
         """One pass brings all data home, but a block that reclaim has moved meanwhile is still marked dirty.
 
         Further passes are for those, unless a writer keeps the image dirty anyway.
@@ -300,7 +302,7 @@ class Writeback:
         written = volume.counts()["written_bytes"]
         for number in range(MOST_DRAIN_PASSES):
             copied = index.copied_blocks
-            failure = await drain(index, volume.device, self.courier, None if number else progress)
+            failure = await drain(index, volume.device_id, self.queue, None if number else progress)
             # A block that the task is writing too is left for it to mark clean.
             await self._batches_ended()
             quiet = volume.counts()["written_bytes"] == written

@@ -29,7 +29,7 @@ Span = tuple[int, int]  # of blocks: the first, and the one after the last
 Extent = tuple[int, int, int]  # in bytes: offset on the device, length, and start in the buffer
 
 
-class HomingError(OSError):
+class CleaningError(OSError):
     """Dirty data that could not be brought home. It stays dirty."""
 
     def __init__(self, code: int, reason: str, ranges: Ranges) -> None:
@@ -40,7 +40,7 @@ class HomingError(OSError):
         return f"{self.ranges}: {self.strerror}"
 
     @classmethod
-    def of_all(cls, errors: Sequence["HomingError"]) -> "HomingError":
+    def of_all(cls, errors: Sequence["CleaningError"]) -> "CleaningError":
         ranges = Ranges(each for error in errors for each in error.ranges)
         return cls(errors[0].errno or errno.EIO, errors[0].strerror or "", ranges)
 
@@ -53,7 +53,7 @@ class _Written:
     stamp: int
 
 
-class Homing:
+class Cleaner:
     """One pass: any number of writes, also at once, and now and then a `settle`. Passes may overlap."""
 
     def __init__(self, image: "Image") -> None:
@@ -66,7 +66,7 @@ class Homing:
     async def write_runs(self, runs: Iterable[tuple[int, int]]) -> int:
         """Writes, all at once, what is dirty now in these disjoint runs of (first block, count).
 
-        Returns the bytes written. Raises HomingError for what failed, after writing the rest.
+        Returns the bytes written. Raises CleaningError for what failed, after writing the rest.
         """
         image, lock = self._image, self._image.volume.backing_writers
         spans = [(first, first + count) for first, count in runs]
@@ -84,25 +84,25 @@ class Homing:
             try:
                 written += await self._write_held(held)
             except OSError as error:
-                errors.append(error if isinstance(error, HomingError) else self._error(error, held))
+                errors.append(error if isinstance(error, CleaningError) else self._error(error, held))
             finally:
                 for span in held:
                     lock.release(*span)
             spans = waiting
         if errors:
-            raise HomingError.of_all(errors)
+            raise CleaningError.of_all(errors)
         return written
 
-    def _error(self, error: OSError, spans: Iterable[Span]) -> HomingError:
+    def _error(self, error: OSError, spans: Iterable[Span]) -> CleaningError:
         ranges = Ranges((first * BLOCK_BYTES, (end - first) * BLOCK_BYTES) for first, end in spans)
         ranges.remove(self._image.size_bytes, BLOCK_BYTES)
-        return HomingError(error.errno or errno.EIO, error.strerror or str(error), ranges)
+        return CleaningError(error.errno or errno.EIO, error.strerror or str(error), ranges)
 
     async def _write_held(self, spans: list[Span]) -> int:
         image, store = self._image, self._image.store
         if store is None:
             return 0
-        slots, sectors, dirtied_at = store.index.flagged(image.volume.device, spans)
+        slots, sectors, dirtied_at = store.index.flagged(image.volume.device_id, spans)
         if not any(sectors):
             return 0
         generations = store.index.generations_of(slots)
@@ -118,7 +118,7 @@ class Homing:
                 sectors[blocks] = bytes(blocks.stop - blocks.start)
                 image.backing.complain("writeback", io.error, io.offset, io.length)
                 errors.insert(
-                    0, HomingError(io.error, os.strerror(io.error), Ranges([(io.offset, io.length)]))
+                    0, CleaningError(io.error, os.strerror(io.error), Ranges([(io.offset, io.length)]))
                 )
             else:
                 written += io.length
@@ -128,12 +128,12 @@ class Homing:
             slots, generations = slots[done], generations[done]
         self._written.append(_Written(spans, slots, generations, stamp))
         if errors:
-            raise HomingError.of_all(errors)
+            raise CleaningError.of_all(errors)
         return written
 
     def _leave_out_damaged(
         self, store: Store, fetch: Fetch, spans: list[Span], sectors: bytearray
-    ) -> HomingError:
+    ) -> CleaningError:
         blocks, damaged = [block for span in spans for block in range(*span)], []
         for at, slot, _, code in fetch.failures():
             sectors[at] = 0
@@ -167,7 +167,7 @@ class Homing:
     async def settle(self) -> None:
         """Flushes the device, and marks clean what this pass has written and nobody has rewritten since.
 
-        Raises HomingError if those writes may have been lost; they then have to be made again.
+        Raises CleaningError if those writes may have been lost; they then have to be made again.
         """
         backing = self._image.backing
         written, self._written = self._written, []

@@ -15,10 +15,10 @@ if TYPE_CHECKING:
 logger = logging.getLogger("fusecache")
 
 
-class Stake:
+class ClaimKeeper:
     def __init__(self, image: "Image") -> None:
         self._image = image
-        self.claim = Claim(0)  # as last read or written
+        self.current = Claim(0)  # as last read or written
         self.admits_dirty = False
         self._turns = Turns()
 
@@ -26,21 +26,21 @@ class Stake:
         """A store that has failed may count a loss that reached none of its devices."""
         store = self._image.pool.store
         if store and store.failed:
-            return self.claim.losses if self.claim.pool == store.superblock.token else 0
+            return self.current.losses if self.current.pool == store.superblock.token else 0
         return store.superblock.losses if store else 0
 
     async def _write(self, **changes: Any) -> None:
         image = self._image
         claim = replace(
-            self.claim,
+            self.current,
             pool=image.pool.token,
             caches=tuple(printable(cache.location) for cache in image.pool.caches if cache.present),
             losses=self._losses(),
             **changes,
         )
-        if claim != self.claim:
+        if claim != self.current:
             await image.pool.host.write_claim(image.identity, claim)
-            self.claim = claim
+            self.current = claim
 
     async def _write_if_possible(self, **changes: Any) -> None:
         try:
@@ -58,7 +58,7 @@ class Stake:
 
     async def note_losses(self) -> None:
         """Must precede whatever a cache device that has just failed would not know of, if it came back."""
-        if self.claim.losses < self._losses():
+        if self.current.losses < self._losses():
             await self.renew()
 
     async def admit_dirty(self) -> None:
@@ -73,7 +73,11 @@ class Stake:
         """Says that the backing device is complete, if it is."""
         image = self._image
         async with self._turns:
-            if image.dirty_bytes or image.volume.writers.held or not (self.admits_dirty or self.claim.dirty):
+            if (
+                image.dirty_bytes
+                or image.volume.writers.held
+                or not (self.admits_dirty or self.current.dirty)
+            ):
                 return
             self.admits_dirty = False
             image.configure()
@@ -85,5 +89,5 @@ class Stake:
         async with self._turns:
             if drained:
                 await self._write(trust="nothing", dirty=False, samples={})
-            elif self.claim.trust != "nothing":
+            elif self.current.trust != "nothing":
                 await self._write(trust="dirty", samples=self._image.record.samples)

@@ -11,10 +11,10 @@ from msgspec.structs import replace
 from fusecache.devices.core import Device
 from fusecache.engine.backing.intents import marked_regions
 from fusecache.engine.caches.assembly import Found, assemble, find, refuse_losses
-from fusecache.engine.image import admission
+from fusecache.engine.image import connect
 from fusecache.engine.image.image import Image
 from fusecache.engine.manage import membership
-from fusecache.engine.manage.registration import forget_intents, open_unused, revive
+from fusecache.engine.manage.register_backing import forget_intents, open_unused, revive
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
@@ -68,7 +68,7 @@ async def add_cache(pool: "Pool", location: str) -> None:
                 if all(cache.device.inner is not device for cache in pool.caches):
                     await pool.close(device)
         for image in list(pool.images.values()):
-            await image.stake.renew()
+            await image.claim.renew()
 
 
 async def _refuse_used_cache(pool: "Pool", found: Found) -> None:
@@ -101,11 +101,11 @@ async def _adopt(pool: "Pool", store: Store) -> None:
     returning, settings = sorted(store.catalogue.backings), dict(pool.catalogue.settings)
     pool.take_store(store)
     for image in running:
-        image.volume.device = next(
+        image.volume.device_id = next(
             each for each in range(MAX_BACKINGS) if each not in store.catalogue.backings
         )
         image.record = replace(image.record, attached=False)
-        store.catalogue.set_backing(image.volume.device, image.record)
+        store.catalogue.set_backing(image.volume.device_id, image.record)
     for key, value in settings.items():
         with contextlib.suppress(FusecacheError):
             pool.assign(key, value)
@@ -115,7 +115,7 @@ async def _adopt(pool: "Pool", store: Store) -> None:
     for device in returning:
         await _welcome_back(pool, device)
     for image in running:
-        await image.stake.renew(trust="all", samples={})
+        await image.claim.renew(trust="all", samples={})
         await image.attach()
     pool.share_out()
     await pool.save()
@@ -151,7 +151,7 @@ async def _forget(store: Store, device: int) -> None:
 async def _welcome_back(pool: "Pool", device: int) -> None:
     image = revive(pool, device)
     await forget_intents(image)
-    await admission.reconnect(image)
+    await connect.reconnect(image)
     if image.backing.device.inner is None:
         await image.drop_clean(0, image.size_bytes)
     pool.run_image(image)
@@ -185,7 +185,7 @@ async def remove_cache(
                 each.device.abandon()
                 await pool.close(inner)
         for image in list(pool.images.values()):
-            await image.stake.renew()
+            await image.claim.renew()
     return {name: ranges for name, ranges in given_up.items() if ranges}
 
 

@@ -1,6 +1,6 @@
 """Whether a backing device may be used with what the cache holds for it, and then taking it into use.
 
-`examine` only reads, so that a refusal changes nothing. `admit` acts on what it found.
+`examine` only reads, so that a refusal changes nothing. `accept` acts on what it found.
 """
 
 import contextlib
@@ -16,7 +16,7 @@ from msgspec.structs import replace
 from fusecache.devices.core import Device
 from fusecache.devices.guard import Guard
 from fusecache.devices.uri import NbdUri, is_uri
-from fusecache.engine.backing.evidence import sign_of_change
+from fusecache.engine.backing.samples import sign_of_change
 from fusecache.engine.host.host import Claim
 from fusecache.engine.image.attachment import holding
 from fusecache.engine.ranges import Ranges
@@ -40,7 +40,7 @@ class RefusedError(FusecacheError):
 
 
 @dataclass(frozen=True)
-class Leave:
+class Overrides:
     """What the user has allowed."""
 
     trust: bool = False
@@ -48,7 +48,7 @@ class Leave:
 
 
 @dataclass
-class Finding:
+class Verdict:
     claim: Claim = field(default_factory=lambda: Claim(0))
     change: str | None = None  # why the clean blocks cannot be trusted
     samples: dict[int, int] = field(default_factory=dict)  # those that hold in spite of that change
@@ -67,10 +67,10 @@ def describe(name: str, location: str, device: Device) -> BackingRecord:
     )
 
 
-async def examine_new(pool: "Pool", device: Device, leave: Leave) -> Finding:
+async def examine_new(pool: "Pool", device: Device, overrides: Overrides) -> Verdict:
     claim = await pool.host.read_claim(device.identity)
-    _refuse_others_dirty_data(pool, claim, device.location, leave)
-    return Finding(claim or Claim(0))
+    _refuse_others_dirty_data(pool, claim, device.location, overrides)
+    return Verdict(claim or Claim(0))
 
 
 def _is_left_behind(pool: "Pool", claim: Claim) -> bool:
@@ -80,8 +80,8 @@ def _is_left_behind(pool: "Pool", claim: Claim) -> bool:
     )
 
 
-def _refuse_others_dirty_data(pool: "Pool", claim: Claim | None, location: str, leave: Leave) -> None:
-    if not claim or not claim.dirty or leave.discard_dirty or not _is_left_behind(pool, claim):
+def _refuse_others_dirty_data(pool: "Pool", claim: Claim | None, location: str, overrides: Overrides) -> None:
+    if not claim or not claim.dirty or overrides.discard_dirty or not _is_left_behind(pool, claim):
         return
     caches = " ".join(map(shell_word, claim.caches))
     if claim.pool == pool.token:
@@ -100,31 +100,31 @@ def _refuse_others_dirty_data(pool: "Pool", claim: Claim | None, location: str, 
 
 
 async def examine(
-    image: "Image", device: Device | None, leave: Leave, timeout_seconds: int | None = None
-) -> Finding:
+    image: "Image", device: Device | None, overrides: Overrides, timeout_seconds: int | None = None
+) -> Verdict:
     """Without a device only the host's claim is weighed. Raises OSError if the device cannot be read."""
     pool, record = image.pool, image.record
     claim = await pool.host.read_claim(device.identity if device else image.identity)
-    _refuse_others_dirty_data(pool, claim, device.location if device else image.location, leave)
-    finding = Finding(claim or Claim(0))
+    _refuse_others_dirty_data(pool, claim, device.location if device else image.location, overrides)
+    verdict = Verdict(claim or Claim(0))
     if image.store is None:
-        return finding
+        return verdict
     left_behind = claim is not None and _is_left_behind(pool, claim)
-    trust = "all" if left_behind else finding.claim.trust
+    trust = "all" if left_behind else verdict.claim.trust
     if trust != "all":
-        record = replace(record, samples=finding.claim.samples, modified_ns=None)
+        record = replace(record, samples=verdict.claim.samples, modified_ns=None)
     if device is not None:
-        finding.change = await _sign_of_change(
+        verdict.change = await _sign_of_change(
             pool, device, record, timeout_seconds or image.settings.io_timeout
         )
     if left_behind:
-        finding.change = "it has been used without this cache"
-    finding.superseded = trust == "nothing"
-    if finding.change and image.dirty_bytes and not finding.superseded:
-        finding.dirty_ends_at = await _weigh_dirty_data(image, device, finding.change, leave)
-    if trust != "all" and not finding.change:
-        finding.change, finding.samples = "it was written while the cache had failed", record.samples
-    return finding
+        verdict.change = "it has been used without this cache"
+    verdict.superseded = trust == "nothing"
+    if verdict.change and image.dirty_bytes and not verdict.superseded:
+        verdict.dirty_ends_at = await _weigh_dirty_data(image, device, verdict.change, overrides)
+    if trust != "all" and not verdict.change:
+        verdict.change, verdict.samples = "it was written while the cache had failed", record.samples
+    return verdict
 
 
 async def _sign_of_change(
@@ -136,14 +136,16 @@ async def _sign_of_change(
     raise OSError(errno.ETIMEDOUT, os.strerror(errno.ETIMEDOUT))
 
 
-async def _weigh_dirty_data(image: "Image", device: Device | None, change: str, leave: Leave) -> int | None:
+async def _weigh_dirty_data(
+    image: "Image", device: Device | None, change: str, overrides: Overrides
+) -> int | None:
     size, store = device.size_bytes if device else image.size_bytes, image.store
     start = f"{device.location if device else image.location} is not as the cache left it: {change}"
     dirty = f"{format_size(image.dirty_bytes)} of dirty data for {image.name}"
     if store and size < image.size_bytes:
         whole = size - size % BLOCK_BYTES
-        beyond = len(await blocks_with(store, image.volume.device, WORD_DIRTY, whole // BLOCK_BYTES))
-        if leave.discard_dirty or (leave.trust and not beyond):
+        beyond = len(await blocks_with(store, image.volume.device_id, WORD_DIRTY, whole // BLOCK_BYTES))
+        if overrides.discard_dirty or (overrides.trust and not beyond):
             return whole
         if beyond:
             raise RefusedError(
@@ -152,9 +154,9 @@ async def _weigh_dirty_data(image: "Image", device: Device | None, change: str, 
                 "--discard-dirty-data",
                 errno.ENOSPC,
             )
-    if leave.trust:
+    if overrides.trust:
         return None
-    if leave.discard_dirty:
+    if overrides.discard_dirty:
         return 0
     raise RefusedError(
         f"{start}, and the cache holds {dirty}. Nothing was written; name the right device with --backing, "
@@ -164,27 +166,27 @@ async def _weigh_dirty_data(image: "Image", device: Device | None, change: str, 
     )
 
 
-async def distrust_if_left_behind(image: "Image", finding: Finding) -> None:
+async def distrust_if_left_behind(image: "Image", verdict: Verdict) -> None:
     """Must precede a start's first write, which may bring the cache's count of losses up to the claim's."""
-    if finding.claim.pool == image.pool.token and _is_left_behind(image.pool, finding.claim):
-        image.stake.claim = finding.claim
-        await image.stake.renew(trust="nothing" if finding.dirty_ends_at == 0 else "dirty", samples={})
+    if verdict.claim.pool == image.pool.token and _is_left_behind(image.pool, verdict.claim):
+        image.claim.current = verdict.claim
+        await image.claim.renew(trust="nothing" if verdict.dirty_ends_at == 0 else "dirty", samples={})
 
 
-async def admit(image: "Image", device: Device | None, location: str, finding: Finding) -> Ranges:
+async def accept(image: "Image", device: Device | None, location: str, verdict: Verdict) -> Ranges:
     """Drops what cannot be trusted, durably, before the claim forgets why. Returns what was given up."""
     given_up, volume, store = Ranges(), image.volume, image.store
-    image.stake.claim = finding.claim
-    if finding.change and store:
+    image.claim.current = verdict.claim
+    if verdict.change and store:
         if image.holdings()["blocks"]:
-            logger.warning("%s: dropping its clean cached data, as %s", image.name, finding.change)
+            logger.warning("%s: dropping its clean cached data, as %s", image.name, verdict.change)
         volume.cancel_fills(0, image.blocks)
-        if finding.superseded:
-            await store.visit(volume.device, 0, image.blocks, store.index.drop_slots)
-        elif finding.dirty_ends_at is not None:
-            given_up = await image.damage.give_up(Ranges([(finding.dirty_ends_at, image.size_bytes)]))
+        if verdict.superseded:
+            await store.visit(volume.device_id, 0, image.blocks, store.index.drop_slots)
+        elif verdict.dirty_ends_at is not None:
+            given_up = await image.damage.give_up(Ranges([(verdict.dirty_ends_at, image.size_bytes)]))
         await image.drop_clean(0, image.size_bytes)
-        image.amend(samples=finding.samples, modified_ns=None)
+        image.amend(samples=verdict.samples, modified_ns=None)
     if device is not None:
         found = describe(image.name, location, device)
         if found.size_bytes < image.size_bytes:
@@ -197,9 +199,9 @@ async def admit(image: "Image", device: Device | None, location: str, finding: F
         )
     await image.pool.save_if_possible()
     if not (image.pool.store and image.pool.store.failed):
-        await image.stake.renew(trust="all", samples={})
+        await image.claim.renew(trust="all", samples={})
     elif image.store is None:
-        await image.stake.renew(trust="nothing", samples={})
+        await image.claim.renew(trust="nothing", samples={})
     if device is not None:
         image.backing.bar_fills()  # whoever used it last may have left unflushed writes
         device.sign_of_change = lambda returned: sign_of_change(returned, image.record, None)
@@ -213,7 +215,7 @@ async def _shrink(image: "Image", size_bytes: int) -> None:
     first = size_bytes // BLOCK_BYTES
     async with holding(image.volume.writers):
         if store := image.store:
-            await store.visit(image.volume.device, first, image.blocks, store.index.drop_slots)
+            await store.visit(image.volume.device_id, first, image.blocks, store.index.drop_slots)
         pins = tuple((low, min(high, first)) for low, high in image.record.pins if low < first)
         image.amend(size_bytes=size_bytes, pins=pins)
         image.volume.size_bytes = size_bytes
@@ -229,7 +231,7 @@ async def settle_in(image: "Image") -> None:
     await image.pool.save_if_possible()
 
 
-async def connect(image: "Image", location: str, leave: Leave) -> None:
+async def connect(image: "Image", location: str, overrides: Overrides) -> None:
     """Opens, examines and admits a device for an image of a running pool. Raises FusecacheError."""
     pool, old = image.pool, image.backing.device.inner
     async with image.upkeep.connecting:
@@ -237,7 +239,7 @@ async def connect(image: "Image", location: str, leave: Leave) -> None:
         try:
             if not image.is_registered or image.backing.device.inner is not old:
                 raise FusecacheError(f"{image.name} has changed meanwhile; try again", errno.EAGAIN)
-            await admit(image, device, location, await examine(image, device, leave))
+            await accept(image, device, location, await examine(image, device, overrides))
         except OSError as error:
             raise FusecacheError(f"cannot read {device.location}: {error.strerror}", errno.EIO) from error
         finally:
@@ -246,12 +248,12 @@ async def connect(image: "Image", location: str, leave: Leave) -> None:
     await settle_in(image)
 
 
-async def reconnect(image: "Image", leave: Leave | None = None) -> None:
+async def reconnect(image: "Image", overrides: Overrides | None = None) -> None:
     """One more attempt at a device that is missing or keeps failing."""
     backing = image.backing
     known = backing.first_attempt.is_set()
     try:
-        await connect(image, image.record.path, leave or Leave())
+        await connect(image, image.record.path, overrides or Overrides())
     except FusecacheError as error:
         if backing.device.inner is None:
             note_absence(image, error)

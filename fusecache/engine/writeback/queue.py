@@ -12,7 +12,7 @@ import trio
 
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.writeback.batches import Batch, Run
-from fusecache.engine.writeback.homing import DEVICE_GONE, Homing, HomingError
+from fusecache.engine.writeback.cleaner import DEVICE_GONE, Cleaner, CleaningError
 from fusecache.pacing.bandwidth import Bandwidth, Recent
 from fusecache.pacing.depth import Depth
 from fusecache.pacing.position import MIN_SHARE
@@ -34,22 +34,22 @@ _RECENT_BY_POOL: WeakKeyDictionary[object, Recent] = WeakKeyDictionary()
 
 
 @dataclass(eq=False)
-class Trip:
+class BatchWrites:
     """The writes of one batch, and how they fared."""
 
     batch: Batch
-    homing: Homing
-    writes: trio.Nursery
-    failure: HomingError | None  # with all the ranges that failed
+    cleaner: Cleaner
+    tasks: trio.Nursery
+    failure: CleaningError | None  # with all the ranges that failed
     failures_in_a_row: int = 0
 
     @property
     def device_gone(self) -> bool:
         return self.failure is not None and self.failure.errno in DEVICE_GONE
 
-    def note(self, error: HomingError) -> None:
+    def note(self, error: CleaningError) -> None:
         if self.failure is None:
-            self.failure = HomingError(error.errno or errno.EIO, error.strerror or "", Ranges())
+            self.failure = CleaningError(error.errno or errno.EIO, error.strerror or "", Ranges())
         elif error.errno in DEVICE_GONE:
             self.failure.errno, self.failure.strerror = error.errno, error.strerror
         for start, length in error.ranges:
@@ -61,7 +61,7 @@ class Trip:
                 self.failure.ranges.add(first * BLOCK_BYTES, count * BLOCK_BYTES)
 
 
-class Courier:
+class WritebackQueue:
     def __init__(self, image: "Image") -> None:
         self._image = image
         self.bandwidth = Bandwidth()  # in bytes written
@@ -83,39 +83,39 @@ class Courier:
         return max(self._recent.bytes_per_second(now) / total, MIN_SHARE) if total else 1.0
 
     @asynccontextmanager
-    async def trip(self, batch: Batch, failure: HomingError | None = None) -> AsyncIterator[Trip]:
+    async def writing(self, batch: Batch, failure: CleaningError | None = None) -> AsyncIterator[BatchWrites]:
         """What is sent is settled about once a second, and all of it by the end."""
         ended = trio.Event()
         # Half-written buckets look thin, but packing them would only copy what is about to be clean.
-        homeward = reclaim.homeward if (reclaim := self._image.pool.reclaim) else {}
-        homeward[batch] = batch.buckets
+        cleaning = reclaim.cleaning if (reclaim := self._image.pool.reclaim) else {}
+        cleaning[batch] = batch.buckets
         try:
             async with trio.open_nursery() as settling:
-                async with trio.open_nursery() as writes:
-                    trip = Trip(batch, Homing(self._image), writes, failure)
-                    settling.start_soon(self._keep_settling, trip, ended)
-                    yield trip
+                async with trio.open_nursery() as tasks:
+                    writes = BatchWrites(batch, Cleaner(self._image), tasks, failure)
+                    settling.start_soon(self._keep_settling, writes, ended)
+                    yield writes
                 ended.set()
         finally:
-            del homeward[batch]
+            del cleaning[batch]
 
-    async def _keep_settling(self, trip: Trip, ended: trio.Event) -> None:
+    async def _keep_settling(self, writes: BatchWrites, ended: trio.Event) -> None:
         last, settled_blocks = False, 0
         while not last:
             with trio.move_on_after(SETTLE_SECONDS):
                 await ended.wait()
             last = ended.is_set()
-            if settled_blocks == trip.batch.done_blocks:
+            if settled_blocks == writes.batch.done_blocks:
                 continue
-            settled_blocks = trip.batch.done_blocks
+            settled_blocks = writes.batch.done_blocks
             try:
                 with self._busy():
-                    await trip.homing.settle()
+                    await writes.cleaner.settle()
                 self.flush_failed = False
-            except HomingError as error:
+            except CleaningError as error:
                 self.flush_failed = True
-                trip.note(error)
-            trip.batch.recount()
+                writes.note(error)
+            writes.batch.recount()
 
     async def room(self, hurried: bool, late: bool = False) -> int:
         """Waits until the device has room, and says for how many runs. `late` is far behind the pace."""
@@ -126,12 +126,12 @@ class Courier:
             await trio.sleep(min(self._depth.latency, MOST_YIELD_SECONDS))
         return max(1, limit // PARCELS)
 
-    def send(self, trip: Trip, parcel: list[Run]) -> int:
+    def send(self, writes: BatchWrites, parcel: list[Run]) -> int:
         """Starts its writes, and returns its blocks."""
         blocks = sum(count for _, count in parcel)
         places = max(len(parcel), blocks // BLOCKS_PER_PLACE)
         self._writes += places
-        trip.writes.start_soon(self._write, trip, parcel, blocks, places, self._writes)
+        writes.tasks.start_soon(self._write, writes, parcel, blocks, places, self._writes)
         return blocks
 
     def _depth_limit(self, hurried: bool) -> int:
@@ -151,21 +151,23 @@ class Courier:
         most_bytes = index.pool_buckets * index.bucket_blocks * BLOCK_BYTES * MOST_QUEUED_PART
         return min(HURRIED_QUEUE_SECONDS, most_bytes / max(self.relief.bytes_per_second, 1))
 
-    async def _write(self, trip: Trip, parcel: list[Run], blocks: int, places: int, under_way: int) -> None:
-        began, batch = trio.current_time(), trip.batch
+    async def _write(
+        self, writes: BatchWrites, parcel: list[Run], blocks: int, places: int, under_way: int
+    ) -> None:
+        began, batch = trio.current_time(), writes.batch
         try:
             with self._busy():
-                written = await trip.homing.write_runs(parcel)
-        except HomingError as error:
-            trip.note(error)
+                written = await writes.cleaner.write_runs(parcel)
+        except CleaningError as error:
+            writes.note(error)
             in_part = error.ranges.total_bytes <= (blocks - 1) * BLOCK_BYTES
             self.failures_in_a_row = 0 if in_part else self.failures_in_a_row + len(parcel)
-            trip.failures_in_a_row = 0 if in_part else trip.failures_in_a_row + len(parcel)
+            writes.failures_in_a_row = 0 if in_part else writes.failures_in_a_row + len(parcel)
         else:
             self.relief.record(blocks * batch.buckets_per_block * batch.index.bucket_blocks * BLOCK_BYTES, 0)
             if written:
                 now = trio.current_time()
-                self.failures_in_a_row = trip.failures_in_a_row = 0
+                self.failures_in_a_row = writes.failures_in_a_row = 0
                 self.bandwidth.record(written, 0)
                 self._recent.add(now, written)
                 self._pool_recent.add(now, written)

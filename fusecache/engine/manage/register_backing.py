@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 from fusecache.devices.core import Device
 from fusecache.devices.uri import is_uri, shown
 from fusecache.engine.backing.intents import REGION_BLOCKS, marked_regions
-from fusecache.engine.image import admission
-from fusecache.engine.image.admission import Leave
+from fusecache.engine.image import connect
 from fusecache.engine.image.attachment import holding
+from fusecache.engine.image.connect import Overrides
 from fusecache.engine.image.image import Image
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
@@ -109,7 +109,7 @@ def revive(pool: "Pool", device: int) -> Image:
 async def forget_intents(image: Image) -> None:
     """After a crash, clean blocks near direct writes may not match the backing device."""
     region_bytes = REGION_BLOCKS * BLOCK_BYTES
-    regions = marked_regions(image.pool.catalogue, image.volume.device)
+    regions = marked_regions(image.pool.catalogue, image.volume.device_id)
     ranges = Ranges((region * region_bytes, region_bytes) for region in regions)
     for start, length in ranges:
         await image.drop_clean(start, length)
@@ -128,7 +128,7 @@ async def add_backing(pool: "Pool", name: str, location: str, settings: Mapping[
     if image is None:
         image = await _add_new(pool, name, location, settings)
     elif image.backing.device.inner is None:
-        await admission.connect(image, location, Leave())
+        await connect.connect(image, location, Overrides())
     elif not (_same(location, image.record.path) and await image.grow()):
         raise FusecacheError(
             f"the name {name} is taken, by {image.location}; choose another, as in NAME=DEVICE", errno.EEXIST
@@ -143,8 +143,8 @@ async def _add_new(pool: "Pool", name: str, location: str, settings: Mapping[str
     device = await open_unused(pool, location)
     try:
         async with pool.changes:
-            record = admission.describe(name, location, device)
-            finding = await admission.examine_new(pool, device, Leave())
+            record = connect.describe(name, location, device)
+            verdict = await connect.examine_new(pool, device, Overrides())
             twin = next(
                 (each for each in pool.images.values() if each.record.identity == record.identity), None
             )
@@ -157,13 +157,13 @@ async def _add_new(pool: "Pool", name: str, location: str, settings: Mapping[str
             for key, value in settings.items():
                 image.assign(key, value)
             async with image.upkeep.connecting:
-                await admission.admit(image, device, location, finding)
+                await connect.accept(image, device, location, verdict)
     except FusecacheError:
         await pool.close(device)
         raise
     pool.share_out()
     pool.run_image(image)
-    await admission.settle_in(image)
+    await connect.settle_in(image)
     pool.announce(image)
     logger.info("%s: added %s", name, image.location)
     return image
@@ -188,7 +188,7 @@ async def remove_backing(
         image.tasks.cancel()
         image.backing.device.abandon()
         del pool.images[image.name]
-        pool.catalogue.set_backing(image.volume.device, None)
+        pool.catalogue.set_backing(image.volume.device_id, None)
         await pool.save_if_possible()
         pool.handover.release(image.number)
         if inner := image.backing.device.inner:

@@ -53,7 +53,7 @@ async def sign_of_change(device: Device, record: BackingRecord, modified_ns: int
     return "it was modified after the last stop" if comparable and modified_ns != record.modified_ns else None
 
 
-class Evidence:
+class Samples:
     def __init__(self, image: "Image") -> None:
         self._image = image
         self._recent: list[int] = []
