@@ -62,7 +62,7 @@ def _from_mount(mountpoint: str) -> "Advice":
 
 def _from_trace(path: str) -> "Advice":
     from fusecache.sim.advice import Advice, curve_of
-    from fusecache.sim.traces import read_trace
+    from fusecache.sim.traces.reader import read_trace
 
     with progress("Reading the trace") as report:
         return Advice(curve_of(read_trace(path, report)))

@@ -153,7 +153,7 @@ def _run_trace(
 ) -> tuple[dict[str, Any], "Timeline | None"]:
     from fusecache.sim.replay import replay
     from fusecache.sim.timed_replay import timed_replay
-    from fusecache.sim.traces import read_trace
+    from fusecache.sim.traces.reader import read_trace
 
     with progress("Replaying") as report:
         requests = read_trace(trace, report)

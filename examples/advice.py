@@ -19,7 +19,8 @@ from examples.hit_ratio import (
 from fusecache.policy.shards import LIVE_RATE, Sampler
 from fusecache.sim.curve import Curve
 from fusecache.sim.replay import replay
-from fusecache.sim.traces import Requests, read_trace
+from fusecache.sim.traces.reader import read_trace
+from fusecache.sim.traces.requests import Requests
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.tunables import PoolSettings
 

@@ -22,7 +22,8 @@ from numpy.typing import NDArray
 from fusecache.errors import FusecacheError
 from fusecache.sim.replay import replay
 from fusecache.sim.setup import Counts, Setup
-from fusecache.sim.traces import Requests, read_trace
+from fusecache.sim.traces.reader import read_trace
+from fusecache.sim.traces.requests import Requests
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.tunables import POLICIES
 from fusecache.units import parse_size

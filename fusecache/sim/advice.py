@@ -11,7 +11,7 @@ from typing import Any
 
 from fusecache.policy.shards import Sampler
 from fusecache.sim.curve import Curve, Point
-from fusecache.sim.trace_requests import Requests
+from fusecache.sim.traces.requests import Requests
 from fusecache.units import format_size
 
 MISS_COST = 100  # in hits

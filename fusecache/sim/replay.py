@@ -12,7 +12,7 @@ from fusecache.engine.image.image import LONGEST_REQUEST_BYTES, Image
 from fusecache.sim.feeder import Feeder
 from fusecache.sim.schedule import TRACE_DEVICE_BYTES, in_pieces
 from fusecache.sim.setup import Counts, Setup, simulated_pool
-from fusecache.sim.traces import Requests
+from fusecache.sim.traces.requests import Requests
 from fusecache.sim.virtual import run_virtual
 
 # A trace without a clock is given this many requests a second, and no trace runs faster.

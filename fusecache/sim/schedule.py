@@ -6,7 +6,7 @@ import numpy as np
 
 from fusecache.devices import core
 from fusecache.engine.image.image import LONGEST_REQUEST_BYTES
-from fusecache.sim.traces import Op, Requests
+from fusecache.sim.traces.requests import Op, Requests
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES
 
 ENGINE_OPS = np.zeros(len(Op), np.uint8)

@@ -12,7 +12,7 @@ from fusecache.sim.replay import pass_time
 from fusecache.sim.schedule import TRACE_DEVICE_BYTES, in_pieces
 from fusecache.sim.setup import Setup
 from fusecache.sim.timed import DiskModel, Outcome, Simulation, simulation
-from fusecache.sim.traces import DISK_SPAN, Requests
+from fusecache.sim.traces.requests import DISK_SPAN, Requests
 from fusecache.sim.virtual import run_virtual
 
 MOST_DEPTH = 32

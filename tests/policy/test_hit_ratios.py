@@ -12,7 +12,7 @@ from examples import hit_ratio
 from examples.experiments.moving_hot_set import moving_hot_set
 from examples.hit_ratio import TRACES, cases_of, copy_share, lru_miss_ratio, measure, setup_for, traces_in
 from fusecache.sim.replay import replay
-from fusecache.sim.traces import Requests
+from fusecache.sim.traces.requests import Requests
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.tunables import POLICIES, PoolSettings
 from tests.policy.loads import zipf

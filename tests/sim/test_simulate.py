@@ -9,7 +9,7 @@ from fusecache.errors import FusecacheError
 from fusecache.sim.loads import Load, parse_load
 from fusecache.sim.schedule import in_pieces
 from fusecache.sim.series import Stream
-from fusecache.sim.traces import Requests
+from fusecache.sim.traces.requests import Requests
 from fusecache_cli import main as cli
 
 KIB, MIB = 1 << 10, 1 << 20

@@ -3,7 +3,8 @@
 import pytest
 
 from fusecache.errors import FusecacheError
-from fusecache.sim.traces import Op, read_trace
+from fusecache.sim.traces.reader import read_trace
+from fusecache.sim.traces.requests import Op
 
 R, W, D, F = Op
 

@@ -11,7 +11,7 @@ import pytest
 from fusecache.policy.shards import LIVE_RATE, Sampler
 from fusecache.sim.advice import Advice, curve_of
 from fusecache.sim.curve import Curve, Point
-from fusecache.sim.traces import read_trace
+from fusecache.sim.traces.reader import read_trace
 from tests.traces.exact import lru_hit_ratio
 
 MIB = 1 << 20

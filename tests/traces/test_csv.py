@@ -1,6 +1,6 @@
 import pytest
 
-from fusecache.sim.traces import DISK_SPAN
+from fusecache.sim.traces.requests import DISK_SPAN
 from tests.traces.reading import D, F, R, W, read, refusal
 
 HEADER = "time_us,op,offset,length\n"

@@ -12,8 +12,7 @@ import pytest
 import zstandard
 
 from fusecache.errors import FusecacheError
-from fusecache.sim import trace_rows, trace_stream
-from fusecache.sim.traces import read_trace
+from fusecache.sim.traces.reader import read_trace
 from tests.traces.reading import R, read, refusal
 from tests.traces.test_csv import CLEAN, HEADER, MSR, REQUESTS
 from tests.traces.test_tools import LIFE_OF_TWO_REQUESTS
@@ -59,8 +58,8 @@ def test_files_of_other_kinds_are_named(tmp_path):
 @pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("piece_bytes", [1600, 1616, 1648])
 def test_rows_and_line_numbers_are_right_wherever_pieces_end(tmp_path, monkeypatch, line_end, piece_bytes):
-    monkeypatch.setattr(trace_stream, "PIECE_BYTES", piece_bytes)
-    monkeypatch.setattr(trace_rows, "PIECE_BYTES", 1)
+    monkeypatch.setattr("fusecache.sim.traces.stream.PIECE_BYTES", piece_bytes)
+    monkeypatch.setattr("fusecache.sim.traces.rows.PIECE_BYTES", 1)
     text = long_trace(300, line_end)
     assert read(tmp_path, text) == [(n, R, n * 512, 512) for n in range(300)]
     assert refusal(tmp_path, text + "oops").startswith("line 302: ")

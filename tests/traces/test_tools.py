@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from fusecache.sim.traces import DISK_SPAN
+from fusecache.sim.traces.requests import DISK_SPAN
 from tests.traces.reading import D, F, R, W, read, refusal
 
 

@@ -5,13 +5,11 @@ from itertools import chain
 from os import PathLike, fspath
 
 from fusecache.errors import FusecacheError
-from fusecache.sim import trace_blkparse, trace_csv, trace_fio
-from fusecache.sim.trace_requests import ADDRESS_SPACE, DISK_SPAN, Op, Requests
-from fusecache.sim.trace_rows import Rows, read_rows
-from fusecache.sim.trace_stream import Progress, TraceError, read_text
+from fusecache.sim.traces import blkparse, csv, fio
+from fusecache.sim.traces.requests import Op, Requests
+from fusecache.sim.traces.rows import Rows, read_rows
+from fusecache.sim.traces.stream import Progress, TraceError, read_text
 from fusecache.text import printable, quoted
-
-__all__ = ["ADDRESS_SPACE", "DISK_SPAN", "Op", "Requests", "read_trace"]
 
 MOST_TITLE_LINES = 1000
 
@@ -47,21 +45,21 @@ def _parse(pieces: Iterator[bytes]) -> Iterator[Requests]:
         return read_rows(chain([rest], pieces), separator, line)
 
     for line, text in enumerate(lines, 1):
-        if version := trace_fio.recognise(text, line):
+        if version := fio.recognise(text, line):
             _refuse_data(lines[: line - 1])
-            return trace_fio.parse(rows_from(line + 1, " "), version)
-        if trace_blkparse.recognise(text):
-            return trace_blkparse.parse(rows_from(line, " "))
-        if layout := trace_csv.recognise(text, line):
+            return fio.parse(rows_from(line + 1, " "), version)
+        if blkparse.recognise(text):
+            return blkparse.parse(rows_from(line, " "))
+        if layout := csv.recognise(text, line):
             _refuse_data(lines[: line - 1])
-            return trace_csv.parse(rows_from(line + layout.has_header, layout.separator), layout)
+            return csv.parse(rows_from(line + layout.has_header, layout.separator), layout)
     raise _unknown_format(lines)
 
 
 def _refuse_data(titles: list[str]) -> None:
     """Requests above the line that gave the format away must not pass for a title."""
     for line, text in enumerate(titles, 1):
-        trace_csv.refuse_row(text, line)
+        csv.refuse_row(text, line)
 
 
 def _unknown_format(lines: list[str]) -> TraceError:
@@ -69,12 +67,12 @@ def _unknown_format(lines: list[str]) -> TraceError:
     if not filled:
         return TraceError("the file is empty")
     for line, text in filled:
-        trace_csv.refuse_header(text, line)
-        trace_csv.refuse_row(text, line)
-        trace_fio.refuse_row(text, line)
+        csv.refuse_header(text, line)
+        csv.refuse_row(text, line)
+        fio.refuse_row(text, line)
     line, text = filled[0]
     return TraceError(
-        f"{quoted(text)} starts no known format; give a CSV with the header {trace_csv.HEADER}, "
+        f"{quoted(text)} starts no known format; give a CSV with the header {csv.HEADER}, "
         "an MSR Cambridge CSV, blkparse's default output or fio's iolog",
         line,
     )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fusecache.sim.trace_rows import Integers, Rows
+from fusecache.sim.traces.rows import Integers, Rows
 from fusecache.store.geometry import BLOCK_BYTES
 
 ADDRESS_SPACE = 1 << 52

@@ -7,7 +7,7 @@ from decimal import Decimal
 import numpy as np
 
 from fusecache.errors import FusecacheError
-from fusecache.sim.trace_rows import Integers, Rows
+from fusecache.sim.traces.rows import Integers, Rows
 from fusecache.text import quoted
 from fusecache.units import SECTOR_BYTES, parse_size
 

@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from fusecache.sim.trace_scan import distinct_words, plain_numbers, split
-from fusecache.sim.trace_stream import PIECE_BYTES, TraceError
+from fusecache.sim.traces.scan import distinct_words, plain_numbers, split
+from fusecache.sim.traces.stream import PIECE_BYTES, TraceError
 from fusecache.text import quoted
 
 Integers = NDArray[np.int64]

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusecache.sim.trace_numbers import NumberReader
-from fusecache.sim.trace_requests import Assembler, Op, Requests
-from fusecache.sim.trace_rows import Integers, Rows, read_rows
-from fusecache.sim.trace_stream import TraceError
+from fusecache.sim.traces.numbers import NumberReader
+from fusecache.sim.traces.requests import Assembler, Op, Requests
+from fusecache.sim.traces.rows import Integers, Rows, read_rows
+from fusecache.sim.traces.stream import TraceError
 from fusecache.text import quoted
 
 SEPARATORS = ",;\t| "

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fusecache.sim.trace_requests import Assembler, Op, Requests
-from fusecache.sim.trace_rows import Integers, Rows
-from fusecache.sim.trace_stream import TraceError
+from fusecache.sim.traces.requests import Assembler, Op, Requests
+from fusecache.sim.traces.rows import Integers, Rows
+from fusecache.sim.traces.stream import TraceError
 
 HEADER = re.compile(r"fio\s+version\s+(\d{1,9})\s+iolog", re.IGNORECASE)
 WAIT, UNKNOWN = -1, -2

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fusecache.sim.trace_requests import ADDRESS_SPACE, Assembler, Op, Requests
-from fusecache.sim.trace_rows import Integers, Mask, Rows
+from fusecache.sim.traces.requests import ADDRESS_SPACE, Assembler, Op, Requests
+from fusecache.sim.traces.rows import Integers, Mask, Rows
 from fusecache.text import quoted
 from fusecache.units import SECTOR_BYTES
 

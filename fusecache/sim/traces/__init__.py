@@ -1,0 +1,1 @@
+"""The readers of block traces. reader.py tells the formats apart."""
