@@ -19,7 +19,7 @@ TEST_PACKAGES := $(DEMO_PACKAGES) btrfs-progs fdisk fio git libnbd-bin openssl \
 BENCH_PACKAGES := $(DEMO_PACKAGES) fio libnbd-bin qemu-system-common qemu-utils rclone
 CEPH_PACKAGES := $(DEMO_PACKAGES) ceph-common ceph-mon ceph-osd fio qemu-block-extra qemu-utils
 
-# The tests and the examples call the commands by name.
+# The tests, the benchmarks and the demo call the commands by name.
 demo test test-long test-ceph bench experiments: export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: help toolchain build install uninstall demo test lint test-long test-asan test-ceph torture fuzz \
@@ -107,13 +107,13 @@ fuzz: build ## Feed damaged metadata to the format's reader
 
 bench: build ## Measure fusecache beside other FUSE caches
 	@.ci/install-packages $(BENCH_PACKAGES)
-	$(BIN)/python -m examples.bench $(ARGS)
+	$(BIN)/python -m tests.bench $(ARGS)
 
 experiments: build ## Run the control experiments and draw their plots
-	$(BIN)/python -m examples.experiments $(ARGS)
+	$(BIN)/python -m tests.experiments $(ARGS)
 
 hit-ratio: build ## Compare the replacement policies on block traces
-	$(BIN)/python -m examples.hit_ratio $(ARGS)
+	$(BIN)/python -m tests.bench.hit_ratio $(ARGS)
 
 clean: ## Remove all that was built, .venv included
 	rm -rf .venv build dist *.egg-info .*_cache .hypothesis

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from examples.policy_costs import full_index
 from fusecache.policy.registry import make_policy
 from fusecache.tunables import POLICIES, PoolSettings
+from tests.bench.policy_costs import full_index
 
 
 def under(name, index):

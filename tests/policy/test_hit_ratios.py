@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from examples import hit_ratio
-from examples.experiments.moving_hot_set import moving_hot_set
-from examples.hit_ratio import TRACES, cases_of, copy_share, lru_miss_ratio, measure, setup_for, traces_in
 from fusecache.sim.replay import replay
 from fusecache.sim.traces.requests import Requests
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.tunables import POLICIES, PoolSettings
+from tests.bench import hit_ratio
+from tests.bench.hit_ratio import TRACES, cases_of, copy_share, lru_miss_ratio, measure, setup_for, traces_in
+from tests.experiments.moving_hot_set import moving_hot_set
 from tests.policy.loads import zipf
 
 DEFAULT = PoolSettings().cache_replacement_policy

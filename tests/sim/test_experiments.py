@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from examples.experiments.flood import GIB, MIB, RANGE, flood
-from examples.experiments.fragmentation import FRAGMENTING, LOADS, fragment
-from examples.experiments.neighbours import neighbours
-from examples.experiments.sorted_drain import gain
-from examples.experiments.steady_load import STALL_SECONDS, OldController, steady_load
 from fusecache.pacing.rate import update
+from tests.experiments.flood import GIB, MIB, RANGE, flood
+from tests.experiments.fragmentation import FRAGMENTING, LOADS, fragment
+from tests.experiments.neighbours import neighbours
+from tests.experiments.sorted_drain import gain
+from tests.experiments.steady_load import STALL_SECONDS, OldController, steady_load
 
 
 def test_a_steady_load_overshoots_once_and_settles_as_the_equations_say():

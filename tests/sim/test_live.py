@@ -5,8 +5,8 @@ import time
 
 import pytest
 
-from examples.bench.rig import Settings
-from examples.experiments.warm_reads import warm_reads
+from tests.bench.rig import Settings
+from tests.experiments.warm_reads import warm_reads
 from tests.mounts import MIB, wait_until
 from tests.nbdkit import Nbdkit, need
 

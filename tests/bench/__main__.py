@@ -1,4 +1,4 @@
-"""`python -m examples.bench [PART]...`: measures, and prints Markdown. docs/performance.md has the method."""
+"""`python -m tests.bench [PART]...`: measures, and prints Markdown. docs/performance.md has the method."""
 
 import os
 import platform
@@ -9,10 +9,10 @@ from pathlib import Path
 
 import click
 
-from examples.bench import growth, paths, report, starts, warm
-from examples.bench.contenders import LIMIT
-from examples.bench.fio import Results
-from examples.bench.rig import BenchError, Rig, Settings, run
+from tests.bench import growth, paths, report, starts, warm
+from tests.bench.contenders import LIMIT
+from tests.bench.fio import Results
+from tests.bench.rig import BenchError, Rig, Settings, run
 
 PARTS: dict[str, tuple[str, Callable[[Rig], Results | None]]] = {
     "tmpfs": ("Warm, on the image, cache in tmpfs", warm.in_tmpfs),

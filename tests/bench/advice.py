@@ -6,7 +6,14 @@ from pathlib import Path
 import click
 import numpy as np
 
-from examples.hit_ratio import (
+from fusecache.policy.shards import LIVE_RATE, Sampler
+from fusecache.sim.curve import Curve
+from fusecache.sim.replay import replay
+from fusecache.sim.traces.reader import read_trace
+from fusecache.sim.traces.requests import Requests
+from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.tunables import PoolSettings
+from tests.bench.hit_ratio import (
     TRACES,
     blocks_of,
     lru_miss_ratio,
@@ -16,13 +23,6 @@ from examples.hit_ratio import (
     setup_for,
     traces_in,
 )
-from fusecache.policy.shards import LIVE_RATE, Sampler
-from fusecache.sim.curve import Curve
-from fusecache.sim.replay import replay
-from fusecache.sim.traces.reader import read_trace
-from fusecache.sim.traces.requests import Requests
-from fusecache.store.geometry import BLOCK_BYTES
-from fusecache.tunables import PoolSettings
 
 FRACTIONS = np.arange(1, 21) / 20  # of a trace's distinct blocks
 POLICY_STEPS = [0, 3, 9, 15]

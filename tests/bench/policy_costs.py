@@ -1,4 +1,4 @@
-"""What each policy costs on a large, full pool: `python -m examples.policy_costs`."""
+"""What each policy costs on a large, full pool: `python -m tests.bench.policy_costs`."""
 
 import time
 from collections.abc import Callable

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from examples.bench.contenders import Mount, formatted, nbd_server
-from examples.bench.fio import Job, measure
-from examples.bench.rig import Rig, Settings
-from examples.experiments.flood import FLOOD, GIB, MIB, flood
-from examples.experiments.warm_reads import SETTINGS
 from fusecache.devices.timing import Ssd, Timing
 from fusecache.sim.timed import DiskModel
 from fusecache.units import parse_size
+from tests.bench.contenders import Mount, formatted, nbd_server
+from tests.bench.fio import Job, measure
+from tests.bench.rig import Rig, Settings
+from tests.experiments.flood import FLOOD, GIB, MIB, flood
+from tests.experiments.warm_reads import SETTINGS
 
 CACHE_BYTES, DISK_BYTES = 128 * MIB, 16 * GIB
 DELAY_MS = 5

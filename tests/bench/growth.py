@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 
-from examples.bench import report
-from examples.bench.contenders import Mount, formatted
-from examples.bench.fio import READ_16, Job, measure, take_turns
-from examples.bench.rig import KIB, MIB, TIB, Rig
-from examples.bench.warm import warm_mount
 from fusecache.store import geometry
+from tests.bench import report
+from tests.bench.contenders import Mount, formatted
+from tests.bench.fio import READ_16, Job, measure, take_turns
+from tests.bench.rig import KIB, MIB, TIB, Rig
+from tests.bench.warm import warm_mount
 
 BLOCK_BYTES = 4 * KIB
 FLOOD = Job("", "randrw", depth=16, options=("--rwmixread=70",))

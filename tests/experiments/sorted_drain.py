@@ -5,11 +5,11 @@ from pathlib import Path
 
 import trio
 
-from examples.experiments.flood import FLOOD, GIB, MIB
 from fusecache.sim.setup import Setup
 from fusecache.sim.timed import DiskModel, simulation
 from fusecache.sim.virtual import run_virtual
 from fusecache.units import format_size
+from tests.experiments.flood import FLOOD, GIB, MIB
 
 
 async def _seconds(mode: str, count: int, request_bytes: int, disk_bytes: int) -> float:

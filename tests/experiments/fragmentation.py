@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from examples.experiments.flood import MIB
 from fusecache.sim.loads import Load
 from fusecache.sim.plots import draw, new_figure, save_figure
 from fusecache.sim.series import Timeline
 from fusecache.sim.setup import Setup
 from fusecache.sim.timed import DiskModel, run_loads
+from tests.experiments.flood import MIB
 
 CACHE_BYTES = 128 * MIB
 # A log or a table that is rewritten all the time leaves each bucket with only the writes that came between.

@@ -5,9 +5,9 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from examples.bench import contenders, report
-from examples.bench.contenders import LIMIT, NBDKIT, OURS, QEMU, RCLONE, Contender, Mount
-from examples.bench.fio import (
+from tests.bench import contenders, report
+from tests.bench.contenders import LIMIT, NBDKIT, OURS, QEMU, RCLONE, Contender, Mount
+from tests.bench.fio import (
     LARGE_READ,
     READ_1,
     READ_16,
@@ -18,7 +18,7 @@ from examples.bench.fio import (
     median,
     take_turns,
 )
-from examples.bench.rig import GIB, MIB, BenchError, Rig, cpu_seconds
+from tests.bench.rig import GIB, MIB, BenchError, Rig, cpu_seconds
 
 DATA_BYTES, CACHE_BYTES = 256 * MIB, 2 * GIB
 # Reads come first: the writes scatter the data over the cache, which the last job then shows.

@@ -5,8 +5,8 @@ import random
 import statistics
 from dataclasses import dataclass
 
-from examples.bench.contenders import Contender
-from examples.bench.rig import KIB, MIB, Settings, cpu_seconds, run
+from tests.bench.contenders import Contender
+from tests.bench.rig import KIB, MIB, Settings, cpu_seconds, run
 
 
 @dataclass(frozen=True)

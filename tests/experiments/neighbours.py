@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from examples.experiments.flood import FLOOD, GIB, MIB
 from fusecache.sim.plots import draw, new_figure, save_figure
 from fusecache.sim.series import Timeline
 from fusecache.sim.setup import Setup
 from fusecache.sim.timed import DiskModel, run_loads
 from fusecache.units import format_size
+from tests.experiments.flood import FLOOD, GIB, MIB
 
 RANGE = [(GIB, 500), (64 * MIB, 500), (4 * GIB, 500)]
 

@@ -4,9 +4,11 @@ import time
 import timeit
 from dataclasses import replace
 
-from examples.bench import contenders, report
-from examples.bench.contenders import BARE, Contender, Mount, formatted
-from examples.bench.fio import (
+from fusecache.devices.core import Buffer
+from fusecache.store.checksum import checksum
+from tests.bench import contenders, report
+from tests.bench.contenders import BARE, Contender, Mount, formatted
+from tests.bench.fio import (
     LARGE_READ,
     LARGE_WRITE,
     READ_1,
@@ -17,10 +19,8 @@ from examples.bench.fio import (
     median,
     take_turns,
 )
-from examples.bench.rig import GIB, KIB, MIB, TIB, Rig, process_figure
-from examples.bench.warm import KEEP_ALL, warm_mount
-from fusecache.devices.core import Buffer
-from fusecache.store.checksum import checksum
+from tests.bench.rig import GIB, KIB, MIB, TIB, Rig, process_figure
+from tests.bench.warm import KEEP_ALL, warm_mount
 
 SLOW_DISK_BYTES_PER_SECOND = 150e6
 FSYNC_1 = Job("4 KiB write and fsync, 1 writer", "randwrite", options=("--fsync=1",))

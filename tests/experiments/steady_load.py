@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from examples.experiments.flood import GIB, MIB
 from fusecache.pacing.rate import Reading, Terms, update
 from fusecache.sim.loads import Load
 from fusecache.sim.plots import draw, new_figure, save_figure
@@ -15,6 +14,7 @@ from fusecache.sim.setup import Setup
 from fusecache.sim.timed import DiskModel, simulation
 from fusecache.sim.virtual import run_virtual
 from fusecache.tunables import DeviceSettings
+from tests.experiments.flood import GIB, MIB
 
 Controller = Callable[[int, Reading, DeviceSettings], Terms]
 

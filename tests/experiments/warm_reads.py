@@ -3,11 +3,11 @@
 from dataclasses import replace
 from pathlib import Path
 
-from examples.bench.contenders import Mount, bare, formatted, nbd_server
-from examples.bench.fio import READ_1, READ_16, measure
-from examples.bench.rig import Rig, Settings
-from examples.experiments.flood import MIB
 from fusecache.sim.plots import new_figure, save_figure
+from tests.bench.contenders import Mount, bare, formatted, nbd_server
+from tests.bench.fio import READ_1, READ_16, measure
+from tests.bench.rig import Rig, Settings
+from tests.experiments.flood import MIB
 
 SETTINGS = Settings(Path("/dev/shm"), Path("/var/tmp"), rounds=1, seconds=3, short=False)
 SIZE_BYTES = 256 * MIB

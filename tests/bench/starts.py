@@ -14,15 +14,15 @@ from pathlib import Path
 
 import trio
 
-from examples.bench import report
-from examples.bench.contenders import Mount
-from examples.bench.fio import READ_1, WRITE_1, measure
-from examples.bench.rig import KIB, MIB, TIB, Rig, process_figure
 from fusecache.devices.core import Device, Io, Op
 from fusecache.engine.host.host import LocalHost
 from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.store.formatting import format_pool
+from tests.bench import report
+from tests.bench.contenders import Mount
+from tests.bench.fio import READ_1, WRITE_1, measure
+from tests.bench.rig import KIB, MIB, TIB, Rig, process_figure
 
 BLOCK_BYTES = 4 * KIB
 RUN_BYTES = 256 * KIB

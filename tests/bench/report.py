@@ -4,7 +4,7 @@ import statistics
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from examples.bench.fio import Results, median
+from tests.bench.fio import Results, median
 
 
 def heading(text: str) -> None:

@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 import trio
 
-from examples.policy_costs import full_index
 from fusecache.devices.core import Op
 from fusecache.policy.counting import HitCounts
 from fusecache.policy.ranked import RankedPolicy
@@ -26,6 +25,7 @@ from fusecache.sim.virtual import run_virtual
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import Index
 from fusecache.tunables import PoolSettings
+from tests.bench.policy_costs import full_index
 
 POLICIES = ("adaptive", "lru", "smq", "hit counts")
 CACHE_BLOCKS = 4096

@@ -1,4 +1,4 @@
-"""`python -m examples.experiments [NAME]...`"""
+"""`python -m tests.experiments [NAME]...`"""
 
 import signal
 import sys
@@ -6,8 +6,8 @@ from pathlib import Path
 
 import click
 
-from examples.bench.rig import BenchError
-from examples.experiments import (
+from tests.bench.rig import BenchError
+from tests.experiments import (
     flood,
     fragmentation,
     live_flood,

@@ -28,7 +28,7 @@ from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.tunables import POLICIES
 from fusecache.units import parse_size
 
-TRACES = Path(os.environ.get("FUSECACHE_TRACES", Path(__file__).parents[2] / "shared" / "traces"))
+TRACES = Path(os.environ.get("FUSECACHE_TRACES", Path(__file__).parents[3] / "shared" / "traces"))
 FRACTIONS = (0.05, 0.2)
 BUCKET_BYTES = 64 << 10
 MIB = 1 << 20

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from examples.bench.rig import KIB, BenchError, Rig, is_mounted, process_figure, run, wait_until
+from tests.bench.rig import KIB, BenchError, Rig, is_mounted, process_figure, run, wait_until
 
 FUSECACHE = (sys.executable, "-m", "fusecache_cli")
 OURS, LIMIT, QEMU, RCLONE, NBDKIT, BARE = "fusecache", "limit", "qemu", "rclone", "nbdkit", "bare"
