@@ -157,7 +157,7 @@ class Pool:
         if self.store and self.reclaim:
             index = self.store.index
             if new_policy:
-                index.policy = make_policy(index, self.settings)
+                self.store.use_policy(make_policy(index, self.settings), self.spawn)
             index.policy.configure(self.settings)
             self.reclaim.configure()
         for image in self.images.values():

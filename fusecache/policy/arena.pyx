@@ -1,6 +1,6 @@
 """The memory of one policy, counted in one place."""
 
-import numpy as np
+from fusecache.policy.memory cimport Memory
 
 
 cdef class Arena:
@@ -9,7 +9,7 @@ cdef class Arena:
 
     cdef void* zeros(self, size_t count, size_t item_bytes) except NULL:
         """Lives as long as the arena. Pages are mapped on first use, so a large array costs no time."""
-        array = np.zeros(max(count, <size_t>1) * item_bytes, np.uint8)
+        cdef Memory array = Memory(max(count, <size_t>1) * item_bytes)
         self.arrays.append(array)
-        self.size_bytes += array.nbytes
-        return <void*><size_t>array.ctypes.data
+        self.size_bytes += array.size
+        return array.data

@@ -34,6 +34,7 @@ cdef class Occupancy:
     cdef readonly unsigned bucket_shift  # slot >> bucket_shift is its bucket
     cdef readonly uint32_t bucket_count
     cdef readonly uint32_t data_buckets  # those that are neither ABSENT nor RESERVED
+    cdef readonly uint32_t free_buckets
     cdef public uint64_t backing_blocks  # the size of all attached backing devices
     cdef uint64_t* words                 # by slot
     cdef uint8_t* heat                   # by slot: the policy's own byte, saved with checkpoints

@@ -20,6 +20,13 @@ cdef class Policy:
     def configure(self, settings):
         """Takes the pool's tunables, at first and after each change."""
 
+    def learn(self):
+        """One short step of taking in what the pool holds. Returns whether more steps must follow.
+
+        The policy is in use meanwhile.
+        """
+        return False
+
     def tick(self):
         """Called once a second, with or without requests."""
 

@@ -39,7 +39,7 @@ cdef class HitCounts(Multiqueue):
 
     cdef void hit(self, uint32_t slot, bint first) noexcept:
         self.counts[slot] += 1
-        self.queue_of(slot).remove(slot)
+        self.unfile(slot)
         self.file(slot, level_for(self.counts[slot]))
 
     cdef int miss(self, uint64_t key, bint write) noexcept:

@@ -10,7 +10,6 @@ from libc.math cimport exp, log
 from libc.stdint cimport int64_t, uint8_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memset
 
-from fusecache.policy.base cimport Occupancy
 from fusecache.policy.ranked cimport RankedPolicy, capacity_blocks
 
 cdef enum:
@@ -29,19 +28,6 @@ cdef class Lru(RankedPolicy):
     cdef uint64_t rank_of_one  # the rank that stands for priority 1 at present
     cdef uint32_t unsaved_blocks, next_to_save
 
-    def __init__(self, Occupancy pool, settings):
-        cdef uint32_t bucket
-        cdef uint64_t slot, blocks = 1 << pool.bucket_shift
-        cdef uint8_t hottest
-        RankedPolicy.__init__(self, pool, settings)
-        for bucket in range(pool.bucket_count):
-            if pool.live[bucket]:
-                hottest = 0
-                for slot in range(bucket * blocks, bucket * blocks + blocks):
-                    if pool.heat[slot] > hottest and pool.words[slot]:
-                        hottest = pool.heat[slot]
-                self.prioritize(bucket, hottest << 8)
-
     def configure(self, settings):
         self.initial = settings.cache_priority_initial
         self.seek = settings.cache_priority_seek
@@ -57,11 +43,21 @@ cdef class Lru(RankedPolicy):
         logarithms = (ranks[:self.pool.bucket_count] - <int64_t>self.rank_of_one) / RANKS_PER_LOG
         return np.rint(np.exp(logarithms)).astype(np.uint16)
 
+    cdef void study(self, uint32_t bucket) noexcept:
+        cdef uint64_t slot, first = <uint64_t>bucket << self.pool.bucket_shift
+        cdef uint8_t hottest = 0
+        for slot in range(first, first + (1 << self.pool.bucket_shift)):
+            if self.pool.heat[slot] > hottest and self.pool.words[slot]:
+                hottest = self.pool.heat[slot]
+        self.prioritize(bucket, max(self.priority(bucket), <double>(hottest << 8)))
+
     cdef void opened(self, uint32_t bucket, int lane) noexcept:
         self.prioritize(bucket, self.initial)
 
     cdef void hit(self, uint32_t slot, bint first) noexcept:
         cdef uint32_t bucket = slot >> self.pool.bucket_shift
+        if bucket >= self.learnt:
+            self.study(bucket)  # before its heat is overwritten
         cdef double priority = self.priority(bucket) + self.per_block + (self.seek if first else 0)
         priority = min(priority, <double>TOP_PRIORITY)
         self.prioritize(bucket, priority)
@@ -89,7 +85,7 @@ cdef class Lru(RankedPolicy):
         self.unsaved_blocks += SAVES_PER_CAPACITY
         if self.unsaved_blocks >> shift:
             self.unsaved_blocks = 0
-            self.next_to_save = (self.next_to_save + 1) % self.pool.bucket_count
+            self.next_to_save = (self.next_to_save + 1) % self.learnt
             memset(
                 self.pool.heat + (<size_t>self.next_to_save << shift),
                 <uint16_t>self.priority(self.next_to_save) >> 8,

@@ -8,7 +8,7 @@ is credit. Subclasses say how blocks get in and rise.
 from libc.stdint cimport int64_t, uint64_t
 
 from fusecache.policy.arena cimport mix
-from fusecache.policy.base cimport DECLINE, DIRTY, FREE, LOST, NO_SLOT, PINNED, REWRITE, Occupancy
+from fusecache.policy.base cimport DECLINE, DIRTY, LOST, NO_SLOT, PINNED, REWRITE, Occupancy
 from fusecache.policy.levels cimport LEVEL_SHIFT, LEVELS, Link, level_of, levels_over
 from fusecache.policy.ranked cimport earn_credit, evictable, slot_count, spend_credit
 
@@ -21,37 +21,37 @@ cdef enum:
 
 cdef class Multiqueue(RankedPolicy):
     def __init__(self, Occupancy pool, settings):
-        cdef uint64_t slot
-        cdef uint32_t bucket
-        RankedPolicy.__init__(self, pool, settings)
         self.clean = levels_over(<Link*>self.arena.zeros(slot_count(pool), sizeof(Link)), pool.heat)
         self.dirty = levels_over(self.clean.links, pool.heat)
-        for bucket in range(pool.bucket_count):
-            self.free_buckets += pool.state[bucket] == FREE
-        for slot in range(slot_count(pool)):
-            if pool.words[slot] and not pool.words[slot] & LOST:
-                self.file(slot, pool.heat[slot] >> LEVEL_SHIFT if pool.heat[slot] else mix(slot) % LEVELS)
+        RankedPolicy.__init__(self, pool, settings)
+
+    cdef void study(self, uint32_t bucket) noexcept:
+        cdef uint64_t slot, first = <uint64_t>bucket << self.pool.bucket_shift
+        for slot in range(first, first + (1 << self.pool.bucket_shift)):
+            if self.pool.words[slot] and not self.pool.words[slot] & LOST:
+                self.file_by_heat(slot)
 
     def level_sizes(self, dirty=False):
         return list(self.dirty.sizes if dirty else self.clean.sizes)
 
     cdef bint has_room(self) noexcept:
         """Whether there are free buckets beyond those that reclaim keeps in hand."""
-        return self.free_buckets > self.reserve_buckets
+        return self.pool.free_buckets > self.reserve_buckets
 
     cdef void moved(self, uint32_t old, uint32_t new, int lane) noexcept:
-        self.queue_of(old).replace(old, new)
+        if is_queued(self, old) and is_queued(self, new):
+            self.queue_of(old).replace(old, new)
+            self.refile(new, self.pool.words[new] & (DIRTY | PINNED) != 0)
+        else:
+            self.unfile(old)
+            self.file_by_heat(new)
         self.pool.heat[old] = 0
-        self.refile(new, self.pool.words[new] & (DIRTY | PINNED) != 0)
         if lane == REWRITE:
             earn_credit(self)
 
     cdef void removed(self, uint32_t slot, bint evicted) noexcept:
-        self.queue_of(slot).remove(slot)
+        self.unfile(slot)
         self.pool.heat[slot] = 0
-
-    cdef void opened(self, uint32_t bucket, int lane) noexcept:
-        self.free_buckets -= 1
 
     cdef void closed(self, uint32_t bucket) noexcept:
         if evictable(self.pool, bucket):
@@ -60,15 +60,13 @@ cdef class Multiqueue(RankedPolicy):
     cdef void cleaned(self, uint32_t bucket) noexcept:
         cdef uint64_t slot, word, first = <uint64_t>bucket << self.pool.bucket_shift
         self.enter(bucket)
+        if not is_queued(self, first):
+            return
         for slot in range(first, first + (1 << self.pool.bucket_shift)):
             # A block on its way out is still in the index, but has left its queue and lost its heat.
             word = self.pool.words[slot]
             if word and not word & LOST and self.pool.heat[slot] & IN_DIRTY_QUEUE:
                 self.refile(slot, False)
-
-    cdef void freed(self, uint32_t bucket) noexcept:
-        RankedPolicy.freed(self, bucket)
-        self.free_buckets += 1
 
     cpdef int64_t victim(self):
         cdef int64_t best = self.lowest(), bucket
@@ -111,7 +109,17 @@ cdef class Multiqueue(RankedPolicy):
     cdef void file(self, uint32_t slot, int level) noexcept:
         """Pinned blocks share the dirty queue, since they cannot be demoted either."""
         self.pool.heat[slot] = HAS_LEVEL | (IN_DIRTY_QUEUE if self.pool.words[slot] & (DIRTY | PINNED) else 0)
-        self.queue_of(slot).push(slot, level)
+        if is_queued(self, slot):
+            self.queue_of(slot).push(slot, level)
+        else:
+            self.pool.heat[slot] |= level << LEVEL_SHIFT
+
+    cdef void unfile(self, uint32_t slot) noexcept:
+        if is_queued(self, slot):
+            self.queue_of(slot).remove(slot)
+
+    cdef void file_by_heat(self, uint32_t slot) noexcept:
+        self.file(slot, self.pool.heat[slot] >> LEVEL_SHIFT if self.pool.heat[slot] else mix(slot) % LEVELS)
 
     cdef void refile(self, uint32_t slot, bint dirty) noexcept:
         """A block keeps its level when it changes between clean and dirty."""

@@ -10,10 +10,12 @@ cdef class RankedPolicy(Policy):
     cdef uint32_t* places     # by bucket: its place in the heap, or 0
     cdef uint32_t* heap       # from place 1 on
     cdef uint32_t candidates  # how many the heap holds
+    cdef uint32_t learnt      # `learn` has passed the buckets below this one
     cdef uint64_t draws
     cdef uint32_t copied_from, copied_blocks
     cdef int64_t credit, most_credit  # for copies, in half blocks
 
+    cdef void study(self, uint32_t bucket) noexcept
     cdef void rank(self, uint32_t bucket, uint64_t rank) noexcept
     cdef int64_t lowest(self) noexcept
     cdef int64_t drawn(self) noexcept

@@ -8,21 +8,37 @@ from fusecache.policy.arena cimport below, mix
 
 cdef enum:
     DETOURS = 8  # buckets to try in place of one with a transfer under way
+    LEARNING_STEP = 1 << 16  # slots, or empty buckets
 
 
 cdef class RankedPolicy(Policy):
     """Evicts the bucket of lowest rank, and the oldest among equals."""
 
-    def __init__(self, Occupancy pool, settings):
-        cdef uint32_t bucket
+    def __cinit__(self):
         self.arena = Arena()
+
+    def __init__(self, Occupancy pool, settings):
+        """Takes the first step of learning, which is all of it in a small pool."""
         self.ranks = <uint64_t*>self.arena.zeros(pool.bucket_count, sizeof(uint64_t))
         self.places = <uint32_t*>self.arena.zeros(pool.bucket_count, sizeof(uint32_t))
         self.heap = <uint32_t*>self.arena.zeros(pool.bucket_count + 1, sizeof(uint32_t))
         self.most_credit = capacity_blocks(pool)
         Policy.__init__(self, pool, settings)
-        for bucket in range(pool.bucket_count):
+        self.learn()
+
+    def learn(self):
+        cdef uint32_t bucket, work = 0
+        while self.learnt < self.pool.bucket_count and work < LEARNING_STEP:
+            bucket = self.learnt
+            self.learnt += 1
+            if self.pool.live[bucket]:
+                self.study(bucket)
             self.enter(bucket)
+            work += 1 << self.pool.bucket_shift if self.pool.live[bucket] else 1
+        return self.learnt < self.pool.bucket_count
+
+    cdef void study(self, uint32_t bucket) noexcept:
+        """Takes in the heat of a bucket's blocks."""
 
     @property
     def memory_bytes(self):

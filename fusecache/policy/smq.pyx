@@ -14,7 +14,7 @@ from libc.stdint cimport uint8_t, uint32_t, uint64_t
 from fusecache.policy.base cimport DECLINE, Occupancy
 from fusecache.policy.hotspots cimport Hotspots
 from fusecache.policy.levels cimport LEVELS
-from fusecache.policy.multiqueue cimport PROMOTED_LANE, Multiqueue
+from fusecache.policy.multiqueue cimport PROMOTED_LANE, Multiqueue, is_queued
 from fusecache.policy.ranked cimport capacity_blocks, earn_credit, slot_count
 
 from fusecache.policy.hotspots import region_shift_for
@@ -59,7 +59,7 @@ cdef class Smq(Multiqueue):
             self.hotspots = Hotspots(self.capacity, shift)
 
     cdef void hit(self, uint32_t slot, bint first) noexcept:
-        if self.seen_in[slot] != self.period:
+        if self.seen_in[slot] != self.period and is_queued(self, slot):
             self.seen_in[slot] = self.period
             self.queue_of(slot).lift(slot, 1)
         self.count_access()

@@ -13,20 +13,27 @@ cdef enum:
     FIRST_WRITE_LANE = 7
     LANES = FIRST_WRITE_LANE + MAX_DEVICES
 
+cdef struct Stock:  # the buckets of one cache device that were free at the last `restock`
+    uint32_t next
+    uint32_t end
+    uint64_t count
+    uint64_t taken
+
 
 cdef class Buckets(Occupancy):
     cdef public Policy policy
-    cdef readonly object bucket_state, bucket_live, bucket_dirty, bucket_pinned, bucket_busy
-    cdef readonly object bucket_generation, bucket_opened_at, bucket_cache, bucket_fenced
+    cdef dict memories  # of the arrays, by their names
+    cdef public object bucket_state, bucket_live, bucket_dirty, bucket_pinned, bucket_busy
+    cdef public object bucket_generation, bucket_opened_at, bucket_cache
     cdef uint8_t* cache_of
-    cdef uint8_t* fenced
+    cdef uint8_t* standing
     cdef readonly list devices
     cdef uint64_t slot_base[MAX_CACHES]
 
-    cdef object free_array
-    cdef uint32_t* free_ring
+    cdef Stock stocks[MAX_CACHES]
+    cdef uint32_t stock_count, stocked_buckets
+    cdef uint32_t* free_ring  # the buckets that were freed since; they come after those in stock
     cdef uint32_t free_first
-    cdef readonly uint32_t free_buckets
     cdef public list retired
     cdef readonly uint64_t buckets_opened
     cdef uint32_t next_slot[LANES]
@@ -35,11 +42,12 @@ cdef class Buckets(Occupancy):
     cdef public uint32_t spare_buckets, low_buckets
     cdef public object on_low
 
+    cdef void* lengthen(self, str name, size_t size) except NULL
+    cdef void* lengthen_array(self, str name, size_t count, dtype) except NULL
+    cdef void take_stock(self, uint32_t first, uint32_t end) noexcept
+    cdef uint32_t take_free(self) noexcept
     cdef uint32_t buckets_for(self, int lane, uint32_t blocks) noexcept
     cdef uint32_t allocate(self, int lane) noexcept
     cdef bint is_crowded(self) noexcept
     cdef void close_lane(self, int lane) noexcept
     cdef void retire_if_empty(self, uint32_t bucket) noexcept
-
-
-cdef void* address(array)

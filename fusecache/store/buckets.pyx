@@ -6,19 +6,15 @@ it, and is free only when the log has recorded that: until then a crash could br
 
 import numpy as np
 
+from libc.string cimport memchr, memset
+
 from fusecache.policy.base cimport ABSENT, CLOSED, EMPTYING, FREE, OPEN, RESERVED, RETIRED
+from fusecache.policy.memory cimport Memory
 
-
-def grown(array, size_t count, dtype):
-    """A longer copy, whose new part takes up no memory until it is used."""
-    longer = np.zeros(count, dtype)
-    if array is not None:
-        longer[:len(array)] = array
-    return longer
-
-
-cdef void* address(array):
-    return <void*><size_t>array.ctypes.data
+cdef enum:  # a bucket's standing, as of the last `restock`
+    IN_USE
+    FENCED
+    STOCKED
 
 
 cdef class Buckets(Occupancy):
@@ -26,6 +22,7 @@ cdef class Buckets(Occupancy):
         self.bucket_shift = bucket_shift
         self.policy = Policy(self, None)
         self.devices = [None] * MAX_CACHES
+        self.memories = {}
         self.retired = []
         self.on_low = lambda: None
 
@@ -34,27 +31,34 @@ cdef class Buckets(Occupancy):
         return 1 << self.bucket_shift
 
     def extend(self, uint32_t count):
-        """Makes room for `count` buckets in all; the new ones are ABSENT. `restock` must follow."""
+        """Makes room for `count` buckets in all; the new ones are ABSENT. `restock` must follow.
+
+        After a MemoryError, a call with the old count puts things back.
+        """
         self.policy = Policy(self, None)
+        self.state = <uint8_t*>self.lengthen_array("bucket_state", count, np.uint8)
+        self.live = <uint16_t*>self.lengthen_array("bucket_live", count, np.uint16)
+        self.dirty = <uint16_t*>self.lengthen_array("bucket_dirty", count, np.uint16)
+        self.pinned = <uint16_t*>self.lengthen_array("bucket_pinned", count, np.uint16)
+        self.busy = <uint32_t*>self.lengthen_array("bucket_busy", count, np.uint32)
+        self.generation = <uint32_t*>self.lengthen_array("bucket_generation", count, np.uint32)
+        self.opened_at = <uint64_t*>self.lengthen_array("bucket_opened_at", count, np.uint64)
+        self.cache_of = <uint8_t*>self.lengthen_array("bucket_cache", count, np.uint8)
+        self.standing = <uint8_t*>self.lengthen("standing", count)
+        self.free_ring = <uint32_t*>self.lengthen("free_ring", count * sizeof(uint32_t))
         self.bucket_count = count
-        self.bucket_state = grown(self.bucket_state, count, np.uint8)
-        self.bucket_live = grown(self.bucket_live, count, np.uint16)
-        self.bucket_dirty = grown(self.bucket_dirty, count, np.uint16)
-        self.bucket_pinned = grown(self.bucket_pinned, count, np.uint16)
-        self.bucket_busy = grown(self.bucket_busy, count, np.uint32)
-        self.bucket_generation = grown(self.bucket_generation, count, np.uint32)
-        self.bucket_opened_at = grown(self.bucket_opened_at, count, np.uint64)
-        self.bucket_cache = grown(self.bucket_cache, count, np.uint8)
-        self.bucket_fenced = grown(self.bucket_fenced, count, np.uint8)
-        self.state = <uint8_t*>address(self.bucket_state)
-        self.live = <uint16_t*>address(self.bucket_live)
-        self.dirty = <uint16_t*>address(self.bucket_dirty)
-        self.pinned = <uint16_t*>address(self.bucket_pinned)
-        self.busy = <uint32_t*>address(self.bucket_busy)
-        self.generation = <uint32_t*>address(self.bucket_generation)
-        self.opened_at = <uint64_t*>address(self.bucket_opened_at)
-        self.cache_of = <uint8_t*>address(self.bucket_cache)
-        self.fenced = <uint8_t*>address(self.bucket_fenced)
+
+    cdef void* lengthen(self, str name, size_t size) except NULL:
+        cdef Memory memory = self.memories[name].grown(size) if name in self.memories else Memory(size)
+        self.memories[name] = memory
+        return memory.data
+
+    cdef void* lengthen_array(self, str name, size_t count, dtype) except NULL:
+        """For memory that is also a numpy attribute. That goes first: memory that has a view cannot move."""
+        setattr(self, name, None)
+        cdef void* data = self.lengthen(name, count * np.dtype(dtype).itemsize)
+        setattr(self, name, np.frombuffer(memoryview(self.memories[name]), dtype, count))
+        return data
 
     def map_cache(self, int number, device, uint32_t first, uint32_t count, uint64_t data_offset):
         """Says which device holds `count` buckets from `first` on."""
@@ -63,32 +67,70 @@ cdef class Buckets(Occupancy):
         self.slot_base[number] = data_offset - (<uint64_t>first << self.bucket_shift) * BLOCK
 
     def restock(self, present, fenced):
-        """Takes, by bucket, whether its device is there and whether it is to be kept out of use.
+        """Takes, as slices, the buckets of each device that is there, and those to be kept out of use.
 
         A fenced bucket keeps its blocks, takes no new ones, and ends RESERVED where it would be FREE.
         """
+        cdef uint32_t first, end, passed = 0
         cdef int lane
-        self.bucket_fenced[:] = fenced
+        if len(present) > MAX_CACHES:
+            raise ValueError("too many cache devices")
+        memset(self.standing, IN_USE, self.bucket_count)
+        for first, end, _ in [each.indices(self.bucket_count) for each in fenced]:
+            memset(self.standing + first, FENCED, end - first)
         for lane in range(LANES):
-            if self.slots_left[lane] and self.fenced[self.next_slot[lane] >> self.bucket_shift]:
+            if self.slots_left[lane] and self.standing[self.next_slot[lane] >> self.bucket_shift] == FENCED:
                 self.close_lane(lane)
-        state = self.bucket_state
-        state[present & (state == ABSENT) & (self.bucket_live > 0)] = CLOSED
-        idle = present & ((state == ABSENT) | (state == FREE) | (state == RESERVED))
-        state[idle] = np.where(fenced[idle], <uint8_t>RESERVED, <uint8_t>FREE)
-        state[~present] = ABSENT
-        self.data_buckets = np.count_nonzero(present & ~fenced)
+        self.stock_count = self.stocked_buckets = self.data_buckets = 0
+        for first, end, _ in sorted([each.indices(self.bucket_count) for each in present]):
+            self.bucket_state[passed:first] = ABSENT
+            self.take_stock(first, end)
+            passed = end
+        self.bucket_state[passed:] = ABSENT
+        self.free_first, self.free_buckets = 0, self.stocked_buckets
 
-        free = np.flatnonzero(state == FREE)
-        caches = self.bucket_cache[free]
-        # Each device's buckets are spread evenly through the queue, so that all devices share the load.
-        place = np.zeros(len(free))
-        for number in np.flatnonzero(np.bincount(caches)):
-            own = caches == number
-            place[own] = np.linspace(0, 1, np.count_nonzero(own), endpoint=False)
-        self.free_array = grown(free[np.argsort(place, kind="stable")], self.bucket_count, np.uint32)
-        self.free_ring = <uint32_t*>address(self.free_array)
-        self.free_first, self.free_buckets = 0, len(free)
+    cdef void take_stock(self, uint32_t first, uint32_t end) noexcept:
+        cdef uint8_t* states = self.state
+        cdef uint8_t* standing = self.standing
+        cdef uint16_t* live = self.live
+        cdef uint32_t bucket, free = 0, fenced = 0
+        cdef uint8_t state
+        for bucket in range(first, end):
+            state = states[bucket]
+            fenced += standing[bucket] == FENCED
+            if state == ABSENT and live[bucket]:
+                states[bucket] = CLOSED
+            elif state != ABSENT and state != FREE and state != RESERVED:
+                continue
+            elif standing[bucket] == FENCED:
+                states[bucket] = RESERVED
+            else:
+                states[bucket], standing[bucket] = FREE, STOCKED
+                free += 1
+        self.stocks[self.stock_count] = Stock(first, end, free, 0)
+        self.stock_count += 1
+        self.stocked_buckets += free
+        self.data_buckets += end - first - fenced
+
+    cdef uint32_t take_free(self) noexcept:
+        """From the device that has given the least share of its stock, so that all devices share the load."""
+        cdef Stock* best = NULL
+        cdef Stock* stock
+        cdef uint32_t at, bucket
+        self.free_buckets -= 1
+        if not self.stocked_buckets:
+            bucket = self.free_ring[self.free_first]
+            self.free_first = (self.free_first + 1) % self.bucket_count
+            return bucket
+        for at in range(self.stock_count):
+            stock = &self.stocks[at]
+            if stock.count and (best == NULL or stock.taken * best.count < best.taken * stock.count):
+                best = stock
+        bucket = <uint8_t*>memchr(self.standing + best.next, STOCKED, best.end - best.next) - self.standing
+        best.next = bucket + 1
+        best.taken += 1
+        self.stocked_buckets -= 1
+        return bucket
 
     cdef uint32_t buckets_for(self, int lane, uint32_t blocks) noexcept:
         """How many free buckets it takes to add so many blocks to a lane."""
@@ -100,9 +142,7 @@ cdef class Buckets(Occupancy):
         """The lane's next slot, with its bucket held busy. The caller has made sure that there is one."""
         cdef uint32_t bucket, slot
         if not self.slots_left[lane]:
-            bucket = self.free_ring[self.free_first]
-            self.free_first = (self.free_first + 1) % self.bucket_count
-            self.free_buckets -= 1
+            bucket = self.take_free()
             self.buckets_opened += 1
             self.state[bucket], self.opened_at[bucket] = OPEN, self.buckets_opened
             self.next_slot[lane], self.slots_left[lane] = bucket << self.bucket_shift, 1 << self.bucket_shift
@@ -157,13 +197,14 @@ cdef class Buckets(Occupancy):
 
     def release(self, list buckets):
         """Frees retired buckets, of which no durable record speaks any more."""
-        cdef uint32_t bucket
+        cdef uint32_t bucket, in_ring
         for bucket in buckets:
             if self.state[bucket] != RETIRED:
                 continue
             self.generation[bucket] += 1
-            self.state[bucket] = RESERVED if self.fenced[bucket] else FREE
+            self.state[bucket] = RESERVED if self.standing[bucket] == FENCED else FREE
             self.policy.freed(bucket)
-            if not self.fenced[bucket]:
-                self.free_ring[(self.free_first + self.free_buckets) % self.bucket_count] = bucket
+            if self.state[bucket] == FREE:
+                in_ring = self.free_buckets - self.stocked_buckets
+                self.free_ring[(self.free_first + in_ring) % self.bucket_count] = bucket
                 self.free_buckets += 1

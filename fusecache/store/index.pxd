@@ -1,6 +1,7 @@
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from fusecache.policy.base cimport KEY_MASK, NO_SLOT
+from fusecache.policy.memory cimport Memory
 from fusecache.store.buckets cimport MAX_DEVICES, Buckets
 from fusecache.store.tail cimport Tail
 
@@ -12,15 +13,22 @@ cdef struct Holdings:
     uint64_t pinned_blocks
     uint64_t lost_blocks
 
+cdef enum:
+    NEIGHBOURS = 16  # so many blocks start their chains side by side, so that a long request stays in cache
+
+cdef struct Table:
+    uint32_t* heads
+    uint64_t starts  # how many heads can be the first of such a row
+
 
 cdef class Index(Buckets):
     cdef readonly Tail tail
-    cdef readonly object slot_words, slot_checksums, slot_heat, bucket_owner, bucket_shared, bucket_dirtied_at
-    cdef object link_array, head_array
+    cdef public object slot_words, slot_checksums, slot_heat, bucket_owner, bucket_shared, bucket_dirtied_at
     cdef uint32_t* checksums
     cdef uint32_t* links
-    cdef uint32_t* heads
-    cdef uint64_t head_count
+    cdef Table table, next_table
+    cdef uint64_t moved_chains  # the table's first so many have moved to the next one; 0 unless it is growing
+    cdef Memory heads, next_heads
     cdef uint8_t* owner
     cdef uint8_t* shared
     cdef uint64_t* dirtied_at
@@ -36,6 +44,7 @@ cdef class Index(Buckets):
     cdef bint can_append(self, int lane, uint32_t blocks) except -1
     cdef void count(self, uint32_t slot, uint64_t word, int change) noexcept
     cdef void uncount(self, uint32_t slot, uint64_t word) noexcept
+    cdef bint move_chains(self) except -1
     cdef void link(self, uint32_t slot, uint64_t word) noexcept
     cdef void unlink(self, uint32_t slot) noexcept
     cdef void place(self, uint32_t slot, uint64_t word, uint32_t checksum, uint32_t old, int lane) noexcept
@@ -43,11 +52,17 @@ cdef class Index(Buckets):
     cdef void reflag(self, uint32_t slot, uint64_t word) noexcept
 
 
-cdef inline uint32_t* chain_of(Index index, uint64_t key) noexcept:
-    """Sixteen neighbouring blocks start their chains side by side, so that a long request stays in cache."""
-    cdef uint64_t mixed = (key >> 4) * 0x9E3779B97F4A7C15ULL
+cdef inline uint64_t place_in(Table* table, uint64_t key) noexcept:
+    cdef uint64_t mixed = key // NEIGHBOURS * 0x9E3779B97F4A7C15ULL
     mixed = (mixed ^ (mixed >> 32)) * 0xD6E8FEB86659FD93ULL
-    return index.heads + ((mixed >> 32) * index.head_count >> 32) + (key & 15)
+    return ((mixed >> 32) * table.starts >> 32) + key % NEIGHBOURS
+
+
+cdef inline uint32_t* chain_of(Index index, uint64_t key) noexcept:
+    cdef uint64_t place = place_in(&index.table, key)
+    if place < index.moved_chains:
+        return index.next_table.heads + place_in(&index.next_table, key)
+    return index.table.heads + place
 
 
 cdef inline uint32_t find(Index index, uint64_t key) noexcept:

@@ -10,10 +10,7 @@ import numpy as np
 from libc.stdint cimport int64_t
 
 from fusecache.policy.base cimport ALL_SECTORS, BLOCK_MASK, CLOSED, DIRTY, LOST, PINNED
-from fusecache.store.buckets cimport address
 from fusecache.store.tail cimport FRESH
-
-from fusecache.store.buckets import grown
 
 cdef extern from *:
     int popcount "__builtin_popcountll"(unsigned long long)
@@ -22,6 +19,8 @@ cdef extern from *:
 cdef enum:
     LOOKUPS_PER_STEP = 4096
     SLOTS_PER_STEP = 1 << 17
+    CHAINS_PER_STEP = 1 << 13
+    TOUCHED_PER_STEP = 2 << 20  # bytes
     PREFETCH_SLOTS = 32
 
 WORD_BLOCK, WORD_KEY, WORD_DIRTY, WORD_PINNED, WORD_LOST = BLOCK_MASK, KEY_MASK, DIRTY, PINNED, LOST
@@ -39,6 +38,10 @@ cdef inline void tally(Holdings* holdings, uint64_t word, int change) noexcept:
         holdings.pinned_blocks += change
 
 
+cdef Table table_in(Memory heads) noexcept:
+    return Table(<uint32_t*>heads.data, heads.size // sizeof(uint32_t) - NEIGHBOURS)
+
+
 cdef class Index(Buckets):
     def __init__(self, unsigned bucket_shift, Tail tail not None):
         Buckets.__init__(self, bucket_shift)
@@ -47,25 +50,54 @@ cdef class Index(Buckets):
         self.write_lanes = self.most_blocks = 1
 
     def extend(self, uint32_t count):
-        cdef uint64_t slot, slots = <uint64_t>count << self.bucket_shift
-        cdef uint64_t old_slots = <uint64_t>self.bucket_count << self.bucket_shift
+        """The hash table keeps its size, unless it is the first: see `grow_table`."""
+        cdef uint64_t slots = <uint64_t>count << self.bucket_shift
         Buckets.extend(self, count)
-        self.slot_words = grown(self.slot_words, slots, np.uint64)
-        self.slot_checksums = grown(self.slot_checksums, slots, np.uint32)
-        self.slot_heat = grown(self.slot_heat, slots, np.uint8)
-        self.bucket_owner = grown(self.bucket_owner, count, np.uint8)
-        self.bucket_shared = grown(self.bucket_shared, count, np.uint8)
-        self.bucket_dirtied_at = grown(self.bucket_dirtied_at, count, np.uint64)
-        self.link_array, self.head_array = np.zeros(slots, np.uint32), np.zeros(slots * 3 // 4 + 17, np.uint32)
-        self.words, self.heat = <uint64_t*>address(self.slot_words), <uint8_t*>address(self.slot_heat)
-        self.checksums = <uint32_t*>address(self.slot_checksums)
-        self.owner, self.shared = <uint8_t*>address(self.bucket_owner), <uint8_t*>address(self.bucket_shared)
-        self.dirtied_at = <uint64_t*>address(self.bucket_dirtied_at)
-        self.links, self.heads = <uint32_t*>address(self.link_array), <uint32_t*>address(self.head_array)
-        self.head_count = slots * 3 // 4 + 1
-        for slot in range(old_slots):
-            if self.words[slot]:
+        self.words = <uint64_t*>self.lengthen_array("slot_words", slots, np.uint64)
+        self.checksums = <uint32_t*>self.lengthen_array("slot_checksums", slots, np.uint32)
+        self.heat = <uint8_t*>self.lengthen_array("slot_heat", slots, np.uint8)
+        self.links = <uint32_t*>self.lengthen("links", slots * sizeof(uint32_t))
+        self.owner = <uint8_t*>self.lengthen_array("bucket_owner", count, np.uint8)
+        self.shared = <uint8_t*>self.lengthen_array("bucket_shared", count, np.uint8)
+        self.dirtied_at = <uint64_t*>self.lengthen_array("bucket_dirtied_at", count, np.uint64)
+        if self.heads is None:
+            self.heads = Memory(self.table_bytes())
+            self.table = table_in(self.heads)
+
+    def table_bytes(self):
+        return (len(self.slot_words) * 3 // 4 + 1 + NEIGHBOURS) * sizeof(uint32_t)
+
+    def grow_table(self):
+        """Brings the hash table to its full size, and into RAM. Yields between short steps, if it takes many.
+
+        The index is in use meanwhile, and stays sound if the steps are not all taken.
+        """
+        while self.next_heads is not None and self.move_chains():
+            yield
+        heads = self.heads if self.heads.size >= self.table_bytes() else Memory(self.table_bytes())
+        for start in range(0, heads.size, TOUCHED_PER_STEP):
+            if start:
+                yield
+            heads.touch(start, start + TOUCHED_PER_STEP)
+        if heads is not self.heads:
+            self.next_heads, self.next_table = heads, table_in(heads)
+            while self.move_chains():
+                yield
+
+    cdef bint move_chains(self) except -1:
+        """Moves a few chains to the next table. Returns whether any are left."""
+        cdef uint64_t chains = self.table.starts + NEIGHBOURS, place, first = self.moved_chains
+        cdef uint32_t slot, link
+        self.moved_chains = min(first + CHAINS_PER_STEP, chains)
+        for place in range(first, self.moved_chains):
+            link = self.table.heads[place]
+            while link:
+                slot, link = link - 1, self.links[link - 1]
                 self.link(slot, self.words[slot])
+        if self.moved_chains < chains:
+            return True
+        self.table, self.heads, self.next_heads, self.moved_chains = self.next_table, self.next_heads, None, 0
+        return False
 
     def adopt(self, uint64_t first, uint64_t end, const uint64_t[::1] device_blocks, bint lost):
         """Takes in the slots that recovery has filled. Returns the first that makes no sense, or -1.
@@ -283,6 +315,15 @@ cdef class Index(Buckets):
         for at in range(slots.shape[0]):
             generations[at] = 0 if slots[at] == NO_SLOT else self.generation[slots[at] >> self.bucket_shift]
         return result
+
+    def dirtied_since(self, buckets, uint64_t position):
+        """Whether a bucket in this slice is dirty, and took a dirty block after this position in the tail."""
+        cdef uint32_t bucket, first, end
+        first, end, _ = buckets.indices(self.bucket_count)
+        for bucket in range(first, end):
+            if self.dirty[bucket] and self.dirtied_at[bucket] > position:
+                return True
+        return False
 
     def dirty_blocks(self, uint8_t device, buckets):
         """The numbers of the device's dirty blocks in these buckets, in ascending order."""

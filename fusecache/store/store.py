@@ -3,7 +3,7 @@
 import errno
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 import numpy as np
 import trio
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from fusecache.errors import FusecacheError
 from fusecache.memory import memory_limit
+from fusecache.policy.base import Policy
 from fusecache.store import geometry
 from fusecache.store.cache import Cache, LogCopy
 from fusecache.store.catalogue import Catalogue
@@ -30,6 +31,7 @@ logger = logging.getLogger("fusecache")
 Slots = NDArray[np.uint32]
 VISIT_SLOTS = 512
 READ_BACK_SLOTS = 2048
+ADOPT_SLOTS = 1 << 17
 MOST_EPOCHS = 32
 CACHE_TIMEOUT_SECONDS = 30
 MOST_ERRORS_IN_A_ROW = 64
@@ -44,6 +46,14 @@ def check_memory(buckets: int, bucket_bytes: int) -> None:
             "raise that, or use less cache",
             errno.ENOMEM,
         )
+
+
+def _no_memory(buckets: int, bucket_bytes: int) -> FusecacheError:
+    need = format_size(geometry.memory_bytes(buckets, bucket_bytes))
+    return FusecacheError(
+        f"this pool needs {need} of memory, which the system refuses; free some, or use less cache",
+        errno.ENOMEM,
+    )
 
 
 class Store:
@@ -80,12 +90,39 @@ class Store:
         return next(cache.location for cache in self.caches.values() if cache.present)
 
     def make_room_for(self, member: Member) -> None:
+        """Takes no time to speak of. `restock` must follow at once, and `grow_table` in the end."""
         members = (*self.superblock.members, member)
         count = max(each.first_bucket + each.buckets for each in members)
         if count > self.index.bucket_count:
             if self.index.checksummed:
                 check_memory(count, self.bucket_bytes)
-            self.index.extend(count)
+            before = self.index.bucket_count
+            try:
+                self.index.extend(count)
+            except MemoryError:
+                if before:
+                    self.index.extend(before)
+                    self.restock()
+                raise _no_memory(count, self.bucket_bytes) from None
+
+    async def grow_table(self) -> None:
+        """Readies the hash table for all the slots, while requests go on."""
+        try:
+            for _ in self.index.grow_table():
+                await trio.lowlevel.checkpoint()
+        except MemoryError:
+            raise _no_memory(self.index.bucket_count, self.bucket_bytes) from None
+
+    def use_policy(self, policy: Policy, spawn: Callable[[Callable[[], Awaitable[None]]], None]) -> None:
+        """It serves at once. In a large pool, a task has it learn what is cached."""
+
+        async def teach() -> None:
+            while self.index.policy is policy and policy.learn():
+                await trio.lowlevel.checkpoint()
+
+        self.index.policy = policy
+        if policy.learn():
+            spawn(teach)
 
     def map_caches(self) -> None:
         for number, cache in self.caches.items():
@@ -104,7 +141,7 @@ class Store:
                 recovery = Recovery(self.log, progress, accept_unreadable)
                 self.recovered = await recovery.run(data_arrived=takeover)
             replay_records(self.index, self.tail.uncommitted())
-            self._adopt_slots()
+            await self._adopt_slots()
         except ValueError as error:
             raise DamagedLogError(self.location, str(error)) from error
         self.restock()
@@ -124,18 +161,22 @@ class Store:
     def _cache_of(self, slot: int) -> Cache:
         return self.caches[int(self.index.bucket_cache[slot >> self.index.bucket_shift])]
 
-    def _adopt_slots(self) -> None:
+    async def _adopt_slots(self) -> None:
         index, size = self.index, self.index.bucket_blocks
         device_blocks = np.zeros(geometry.MAX_BACKINGS, np.uint64)
         for device, record in self.catalogue.backings.items():
             device_blocks[device] = -(-record.size_bytes // BLOCK_BYTES) if record.attached else 0
-        end = 0
+        passed = 0
         for cache in sorted(self.caches.values(), key=lambda cache: cache.member.first_bucket):
-            first = cache.buckets.start * size
-            stray = index.slot_words[end:first].any()
-            end = cache.buckets.stop * size
-            if stray or index.adopt(first, end, device_blocks, not cache.present) >= 0:
-                raise ValueError(f"it lists a block that cannot be on {cache.name}")
+            first, end = cache.buckets.start * size, cache.buckets.stop * size
+            for start in range(passed, end, ADOPT_SLOTS):
+                if start > passed:
+                    await trio.lowlevel.checkpoint()
+                stop = min(start + ADOPT_SLOTS, end)
+                stray = index.slot_words[start : min(stop, first)].any()
+                if stray or index.adopt(max(start, first), stop, device_blocks, not cache.present) >= 0:
+                    raise ValueError(f"it lists a block that cannot be on {cache.name}")
+            passed = end
         if any(index.bucket_live[self.buckets_of(copy)].any() for copy in self.log.copies):
             raise ValueError("it lists a block inside itself")
 
@@ -146,13 +187,12 @@ class Store:
     def restock(self) -> None:
         """Works out which buckets may take data, after any change to the devices or the log's place."""
         index = self.index
-        present, fenced = np.zeros(index.bucket_count, bool), np.zeros(index.bucket_count, bool)
         usable = [cache for cache in self.caches.values() if cache.state == "active"]
-        for cache in self.caches.values():
-            present[cache.buckets], fenced[cache.buckets] = cache.present, cache not in usable
-        for buckets in (*map(self.buckets_of, self.log.copies), *self.fences):
-            fenced[buckets] = True
-        index.restock(present, fenced)
+        unusable = [cache.buckets for cache in self.caches.values() if cache not in usable]
+        index.restock(
+            [cache.buckets for cache in self.caches.values() if cache.present],
+            [*unusable, *map(self.buckets_of, self.log.copies), *self.fences],
+        )
         index.pool_buckets = sum(cache.member.buckets for cache in usable or self.caches.values())
         index.log_buckets = index.pool_buckets - index.data_buckets if usable else 0
         index.write_lanes = min(max(1, index.data_buckets // 16), geometry.MAX_BACKINGS)
@@ -205,10 +245,12 @@ class Store:
             return
         cache.failure, cache.device.read_only = reason, True
         self.tail.stopped |= not self.log.working
-        unflushed = self.index.bucket_dirtied_at[cache.buckets] > self.tail.committed
         # Before its first flush, nobody knows what an earlier server left unflushed on it.
-        unflushed |= cache.flushed_writes < 0 and cache.member.state == "live"
-        if self.index.bucket_dirty[cache.buckets][unflushed].any():
+        if cache.flushed_writes < 0 and cache.member.state == "live":
+            unflushed = bool(self.index.bucket_dirty[cache.buckets].any())
+        else:
+            unflushed = self.index.dirtied_since(cache.buckets, self.tail.committed)
+        if unflushed:
             # A commit would trade those blocks' flushed copies for ones that may not exist.
             for other in self.caches.values():
                 if other.present:

@@ -25,7 +25,7 @@ def full_index(buckets: int, bucket_shift: int) -> Index:
     index.slot_heat[:] = dice.integers(0, 256, len(index.slot_heat), np.uint8)
     index.bucket_live[:] = index.bucket_blocks
     index.bucket_opened_at[:] = dice.permutation(buckets)
-    index.restock(np.ones(buckets, bool), np.zeros(buckets, bool))
+    index.restock([slice(0, buckets)], [])
     return index
 
 
@@ -46,6 +46,8 @@ def main() -> None:
         index = full_index(BLOCKS >> BUCKET_SHIFT, BUCKET_SHIFT)
         began = time.thread_time()
         index.policy = policy = make_policy(index, PoolSettings(cache_replacement_policy=name))
+        while policy.learn():
+            pass
         start = time.thread_time() - began
         victim = sum(cpu_seconds(partial(take_victim, index)) for _ in range(VICTIMS)) / VICTIMS
         tick = max(cpu_seconds(policy.tick) for _ in range(120))

@@ -10,6 +10,8 @@ from tests.bench.policy_costs import full_index
 
 def under(name, index):
     index.policy = make_policy(index, PoolSettings(cache_replacement_policy=name))
+    while index.policy.learn():
+        pass
     return index.policy
 
 

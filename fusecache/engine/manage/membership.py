@@ -58,6 +58,7 @@ async def join(pool: "Pool", store: Store, found: Found) -> Cache:
     store.restock()
     try:
         await store.log.save(members=(*store.superblock.members, member))
+        await store.grow_table()
         await settle(pool, store)
         if not cache.working:
             raise FusecacheError(f"cannot add {cache.location}: {cache.failure}", errno.EIO)

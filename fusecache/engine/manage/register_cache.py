@@ -55,6 +55,7 @@ async def add_cache(pool: "Pool", location: str) -> None:
                     assembly = await assemble(open_cache, [location], [], pool.handover.tail())
                     if assembly.store:
                         with pool.guarding_caches(assembly.store.caches.values()):
+                            await assembly.store.grow_table()
                             await assembly.store.load()
                     refuse_losses(assembly, [], False)
                     if assembly.store:
