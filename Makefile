@@ -40,7 +40,7 @@ toolchain:
 	@touch $@ .venv/compiled
 
 # A compiled module whose source has moved would still import from its old place.
-.venv/compiled: $(shell find fusecache -name '*.pyx' -o -name '*.pxd' -o -name '*.h') | .venv/installed
+.venv/compiled: $(shell find fusecache -name '*.pyx' -o -name '*.pxd' -o -name '*.h' -o -name _build.py) | .venv/installed
 	@find fusecache -name '*.so' | while read -r so; do [ -e "$${so%%.cpython*}.pyx" ] || rm "$$so"; done
 	@test $@ -nt "$$(ls -t $^ | head -n 1)" || \
 		$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace

@@ -8,7 +8,14 @@ from setuptools import Extension, find_packages
 from setuptools.command.build_ext import build_ext
 from setuptools.command.build_py import build_py
 
-DIRECTIVES = {"language_level": 3, "boundscheck": False, "wraparound": False, "cdivision": True}
+DIRECTIVES = {
+    "language_level": 3,
+    "boundscheck": False,
+    "wraparound": False,
+    "cdivision": True,
+    "auto_pickle": False,
+    "autotestdict": False,
+}
 
 
 class BuildEveryPackage(build_py):
@@ -32,6 +39,9 @@ class BuildEveryPyx(build_ext):
     def build_extensions(self) -> None:
         """Cython runs only here: making metadata or an sdist also finalizes this command."""
         flags = ["-Wno-sign-compare"] + ([] if "-O" in os.environ.get("CFLAGS", "") else ["-O2", "-g1"])
+        for generated in Path("build/c").rglob("*.c"):
+            if generated.stat().st_mtime < Path(__file__).stat().st_mtime:
+                generated.unlink()  # Cython does not notice a change of directives
         self.extensions = cythonize(
             "fusecache/**/*.pyx", build_dir="build/c", compiler_directives=DIRECTIVES, nthreads=self.parallel
         )

@@ -14,6 +14,28 @@ cdef extern from *:
     const uint64_t KEY_MASK, BLOCK_MASK, ALL_SECTORS, DIRTY, PINNED, LOST
     const uint32_t NO_SLOT
 
+cdef enum:
+    DEVICE_SHIFT = 40
+    SECTORS_SHIFT = 48
+
+
+cdef inline uint64_t make_key(uint8_t device, uint64_t block) noexcept:
+    return <uint64_t>device << DEVICE_SHIFT | block
+
+
+cdef inline uint64_t sector_bits(uint8_t sectors) noexcept:
+    """A mask of sectors, in its place in a word."""
+    return <uint64_t>sectors << SECTORS_SHIFT
+
+
+cdef inline uint8_t device_of(uint64_t word) noexcept:
+    return <uint8_t>(word >> DEVICE_SHIFT)
+
+
+cdef inline uint8_t sectors_of(uint64_t word) noexcept:
+    return <uint8_t>(word >> SECTORS_SHIFT)
+
+
 cpdef enum BucketState:
     ABSENT    # no cache device has this bucket, or that device is lost
     FREE

@@ -27,7 +27,7 @@ cdef class Sampler:
 
     cdef inline void access(self, uint64_t key) noexcept:
         # Multiplying by the golden ratio spreads neighbours evenly, so that each extent gets its fair share
-        # of samples. The constant keeps block 0, which filesystems rewrite all the time, from always being one.
+        # of samples. The constant keeps block 0, which filesystems rewrite often, from always being one.
         cdef uint64_t hashed = key * 0x9e3779b97f4a7c15ULL + 0xd1b54a32d192ed03ULL
         self.accesses += 1
         if hashed <= self.threshold:

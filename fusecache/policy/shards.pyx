@@ -2,7 +2,7 @@
 
 This is SHARDS (Waldspurger, Park, Garthwaite and Ahmad, FAST 2015). An access hits in an LRU cache of n
 blocks if fewer than n other blocks were used since the last access to its own. That distance is measured
-among the blocks whose hash lies under a threshold, and scaled up. When the sample is full, the threshold falls.
+among the blocks whose hash lies under a threshold, and scaled up. A full sample lowers the threshold.
 
 Each sampled access takes the next stamp and retires its block's previous one, so the distance is the number
 of current stamps after that one: a count of bits, with no tree to walk.
@@ -35,7 +35,7 @@ cdef inline double edge(unsigned bin) noexcept:
 
 @cython.final
 cdef class Sampler:
-    """Takes 0.7 MiB. `rate` is the share of blocks sampled at first; at 1, small traces are measured exactly."""
+    """Takes 0.7 MiB. `rate` is the share of blocks sampled at first; at 1, small traces come out exact."""
 
     def __init__(self, double rate=LIVE_RATE):
         if not 2.0**-32 <= rate <= 1:

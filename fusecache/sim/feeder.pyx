@@ -16,8 +16,11 @@ cdef class Feeder:
         """Every write is of `data`."""
         self.volume, self.data = volume, data
 
-    def feed(self, const uint8_t[::1] ops, const int64_t[::1] offsets, const int64_t[::1] lengths, size_t at, size_t end):
-        """Returns where to go on, once `unfinished` has been seen to and the engine's tasks have had a turn."""
+    def feed(
+        self, const uint8_t[::1] ops, const int64_t[::1] offsets, const int64_t[::1] lengths,
+        size_t at, size_t end,
+    ):
+        """Returns where to go on, once `unfinished` is seen to and the engine's tasks have had a turn."""
         cdef AwaitedRequest request
         self.unfinished = None
         while at < min(end, <size_t>ops.shape[0]):

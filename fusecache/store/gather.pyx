@@ -53,6 +53,8 @@ cdef Append copy_together(Fetch fetch, bint with_dirty):
     for at in range(fetch.count):
         source = &fetch.blocks[at]
         if with_dirty or not source.word & DIRTY:
-            copy.blocks[at] = Block(source.word, NO_SLOT, source.checksum, source.slot, lane, min(lane, DIRTY_LANE), 0)
+            copy.blocks[at] = Block(
+                source.word, NO_SLOT, source.checksum, source.slot, lane, min(lane, DIRTY_LANE), 0
+            )
     fetch.index.gathered_blocks += fetch.count
     return copy

@@ -70,7 +70,3 @@ cdef inline uint32_t find(Index index, uint64_t key) noexcept:
     while link and index.words[link - 1] & KEY_MASK != key:
         link = index.links[link - 1]
     return link - 1 if link else NO_SLOT
-
-
-cdef inline uint8_t device_of(uint64_t word) noexcept:
-    return <uint8_t>(word >> 40)

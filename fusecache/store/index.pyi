@@ -12,6 +12,9 @@ WORD_KEY: int
 WORD_DIRTY: int
 WORD_PINNED: int
 WORD_LOST: int
+WORD_DEVICE_SHIFT: int
+WORD_SECTORS_SHIFT: int
+RECORD_FRESH: int  # in a record's word: the data is new, and not only its flags
 
 class Holdings(TypedDict):
     blocks: int

@@ -9,7 +9,10 @@ import numpy as np
 
 from libc.stdint cimport int64_t
 
-from fusecache.policy.base cimport ALL_SECTORS, BLOCK_MASK, CLOSED, DIRTY, LOST, PINNED
+from fusecache.policy.base cimport (
+    ALL_SECTORS, BLOCK_MASK, CLOSED, DEVICE_SHIFT, DIRTY, LOST, PINNED, SECTORS_SHIFT, device_of, make_key,
+    sectors_of,
+)
 from fusecache.store.tail cimport FRESH
 
 cdef extern from *:
@@ -24,6 +27,8 @@ cdef enum:
     PREFETCH_SLOTS = 32
 
 WORD_BLOCK, WORD_KEY, WORD_DIRTY, WORD_PINNED, WORD_LOST = BLOCK_MASK, KEY_MASK, DIRTY, PINNED, LOST
+WORD_DEVICE_SHIFT, WORD_SECTORS_SHIFT = DEVICE_SHIFT, SECTORS_SHIFT
+RECORD_FRESH = FRESH
 
 
 cdef inline void tally(Holdings* holdings, uint64_t word, int change) noexcept:
@@ -112,7 +117,8 @@ cdef class Index(Buckets):
             if slot + PREFETCH_SLOTS < end:
                 prefetch(chain_of(self, self.words[slot + PREFETCH_SLOTS] & KEY_MASK))
             if lost:
-                word = self.words[slot] = word & (KEY_MASK | ALL_SECTORS) | LOST if word & (DIRTY | LOST) else 0
+                word = word & (KEY_MASK | ALL_SECTORS) | LOST if word & (DIRTY | LOST) else 0
+                self.words[slot] = word
                 if not word:
                     continue
             if (
@@ -220,7 +226,7 @@ cdef class Index(Buckets):
         self.tail.publish()
 
     def slot_of(self, uint8_t device, uint64_t block):
-        cdef uint32_t slot = find(self, <uint64_t>device << 40 | block)
+        cdef uint32_t slot = find(self, make_key(device, block))
         return None if slot == NO_SLOT else slot
 
     def select(self, uint8_t device, uint64_t first, uint64_t end, uint64_t position, size_t most):
@@ -229,11 +235,12 @@ cdef class Index(Buckets):
         Starts at position 0, and returns (slots, the next position or None). A long range is searched
         by slot, so blocks must not move meanwhile: see `scanning`.
         """
-        cdef uint64_t slots = <uint64_t>self.bucket_count << self.bucket_shift, base = <uint64_t>device << 40
+        cdef uint64_t slots = <uint64_t>self.bucket_count << self.bucket_shift, base = make_key(device, 0)
         cdef bint by_block = end - first <= max(slots // 16, <uint64_t>LOOKUPS_PER_STEP)
         cdef uint64_t last = end - first if by_block else slots
         cdef uint64_t stop = min(last, position + (LOOKUPS_PER_STEP if by_block else SLOTS_PER_STEP))
         cdef size_t count = 0
+        cdef uint64_t word
         cdef uint32_t slot
         result = np.empty(min(most, stop - position), np.uint32)
         cdef uint32_t[::1] found = result
@@ -241,7 +248,8 @@ cdef class Index(Buckets):
             return result[:0], None
         while position < stop and count < most:
             slot = find(self, base | (first + position)) if by_block else position
-            if slot != NO_SLOT and self.words[slot] and base + first <= self.words[slot] & KEY_MASK < base + end:
+            word = 0 if slot == NO_SLOT else self.words[slot]
+            if word and base + first <= word & KEY_MASK < base + end:
                 found[count] = slot
                 count += 1
             position += 1
@@ -282,10 +290,10 @@ cdef class Index(Buckets):
         cdef uint32_t[::1] slots = result
         for first, end in spans:
             for block in range(first, end):
-                slot = find(self, <uint64_t>device << 40 | block)
+                slot = find(self, make_key(device, block))
                 slots[at] = slot if slot != NO_SLOT and self.words[slot] & flags else NO_SLOT
                 if slots[at] != NO_SLOT:
-                    sectors[at] = <uint8_t>(self.words[slot] >> 48)
+                    sectors[at] = sectors_of(self.words[slot])
                     entered_at = max(entered_at, self.dirtied_at[slot >> self.bucket_shift])
                 at += 1
         return result, sectors, entered_at
@@ -296,7 +304,7 @@ cdef class Index(Buckets):
         result = np.zeros(blocks.shape[0], np.uint8)
         cdef uint8_t[::1] answers = result
         for at in range(blocks.shape[0]):
-            slot = find(self, <uint64_t>device << 40 | blocks[at] & BLOCK_MASK)
+            slot = find(self, make_key(device, blocks[at] & BLOCK_MASK))
             answers[at] = slot != NO_SLOT and self.words[slot] & flag != 0
         return result.view(bool)
 
@@ -328,7 +336,7 @@ cdef class Index(Buckets):
     def dirty_blocks(self, uint8_t device, buckets):
         """The numbers of the device's dirty blocks in these buckets, in ascending order."""
         words = self.slot_words.reshape(self.bucket_count, -1)[buckets].ravel()
-        wanted = words & np.uint64(DIRTY | 0xffULL << 40) == np.uint64(DIRTY | <uint64_t>device << 40)
+        wanted = words & np.uint64(DIRTY | KEY_MASK & ~BLOCK_MASK) == np.uint64(DIRTY | make_key(device, 0))
         return np.sort(words[wanted] & np.uint64(BLOCK_MASK)).astype(np.int64)
 
     def dirty_buckets(self, uint8_t device):

@@ -26,7 +26,7 @@ cdef struct Header:
     uint8_t ends_batch
 
 cdef enum:
-    PAYLOAD = BLOCK - 48
+    PAYLOAD = BLOCK - 48  # less the Header
     SLOT_BYTES = 13
 
 

@@ -3,7 +3,7 @@
 from libc.string cimport memcpy, memset
 
 from fusecache.devices.core cimport new_buffer
-from fusecache.policy.base cimport DIRTY, LOST, NO_SLOT
+from fusecache.policy.base cimport DIRTY, LOST, NO_SLOT, sectors_of
 from fusecache.store.buckets cimport BLOCK, SECTOR, WHOLE
 from fusecache.store.index cimport find
 from fusecache.store.transfer cimport Block
@@ -14,7 +14,9 @@ cdef class Patch(Fetch):
     their sectors are valid. It fails only if the rest of a dirty block is needed and cannot be had.
     """
 
-    cdef int lay_out(self, Index index, uint64_t offset, size_t length, bint to_end, Buffer source, size_t start) except -1:
+    cdef int lay_out(
+        self, Index index, uint64_t offset, size_t length, bint to_end, Buffer source, size_t start
+    ) except -1:
         """A write `to_end` of the image covers all that is left of its last block."""
         cdef size_t head = offset % BLOCK, count = (head + length + BLOCK - 1) // BLOCK
         cdef size_t tail = 0 if to_end else count * BLOCK - head - length
@@ -34,11 +36,11 @@ cdef class Patch(Fetch):
 
     cdef void want_rest(self, uint64_t first_key) noexcept:
         cdef uint32_t slot = NO_SLOT if self.first_sectors == WHOLE else find(self.index, first_key)
-        if slot != NO_SLOT and self.index.words[slot] >> 48 & WHOLE & ~self.first_sectors:
+        if slot != NO_SLOT and sectors_of(self.index.words[slot]) & ~self.first_sectors:
             self.want(0, slot)
         if self.count > 1 and self.last_sectors != WHOLE:
             slot = find(self.index, first_key + self.count - 1)
-            if slot != NO_SLOT and self.index.words[slot] >> 48 & WHOLE & ~self.last_sectors:
+            if slot != NO_SLOT and sectors_of(self.index.words[slot]) & ~self.last_sectors:
                 self.want(self.count - 1, slot)
 
     cdef void conclude(self) noexcept:
@@ -47,14 +49,16 @@ cdef class Patch(Fetch):
         if self.index is not None:
             Fetch.conclude(self)
         self.first_sectors = self.with_rest(0, self.first_sectors)
-        self.last_sectors = self.first_sectors if self.count == 1 else self.with_rest(self.count - 1, self.last_sectors)
+        self.last_sectors = (
+            self.first_sectors if self.count == 1 else self.with_rest(self.count - 1, self.last_sectors)
+        )
         memcpy(self.buffer.data + self.head, self.source.data + self.source_start, self.length)
 
     cdef uint8_t with_rest(self, uint32_t at, uint8_t covered) noexcept:
         """The backing device has the rest of a clean block, so one that cannot be read is left out."""
         cdef Block* block = &self.blocks[at]
         if block.slot != NO_SLOT and not block.error:
-            return covered | <uint8_t>(block.word >> 48)
+            return covered | sectors_of(block.word)
         if block.error and not block.word & (DIRTY | LOST):
             block.error = 0
             memset(self.buffer.data + <size_t>at * BLOCK, 0, BLOCK)

@@ -17,16 +17,16 @@ from fusecache.errors import FusecacheError
 from fusecache.store.cache import first_error
 from fusecache.store.checksum import checksum
 from fusecache.store.geometry import BLOCK_BYTES, data_offset
-from fusecache.store.index import WORD_DIRTY, WORD_KEY
+from fusecache.store.index import RECORD_FRESH, WORD_DIRTY
 from fusecache.store.log import Log
 from fusecache.store.logreader import CHUNKS_AHEAD, LogReader, UnreadableError
 from fusecache.store.mark import read_mark
 from fusecache.store.pages import Kind, header_of, payload_of, replay_pages
 from fusecache.store.sweep import Sweep
+from fusecache.store.words import key_of
 
 Progress = Callable[[int, int], None]
 RECORD = np.dtype([("word", "<u8"), ("slot", "<u4"), ("checksum", "<u4")])
-RECORD_FRESH = 1 << 63  # in a record's word: the data is new, and not only its flags
 VERIFY_BLOCKS = 256
 
 
@@ -143,7 +143,7 @@ class Recovery:
                 await first_error(list(reads.values()))
                 for slot, read in reads.items():
                     word, stored = fresh[slot]
-                    if not read.error and checksum(read.view(), word & WORD_KEY) & 0xFFFFFFFF != stored:
+                    if not read.error and checksum(read.view(), key_of(word)) & 0xFFFFFFFF != stored:
                         return False
                     if read.error and word & WORD_DIRTY:
                         doubt = (cache.location, "the last dirty data", read.error)

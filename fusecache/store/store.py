@@ -17,10 +17,10 @@ from fusecache.store import geometry
 from fusecache.store.cache import Cache, LogCopy
 from fusecache.store.catalogue import Catalogue
 from fusecache.store.geometry import BLOCK_BYTES
-from fusecache.store.index import WORD_DIRTY, Index
+from fusecache.store.index import RECORD_FRESH, WORD_DIRTY, Index
 from fusecache.store.log import Log
 from fusecache.store.pages import replay_records
-from fusecache.store.recovery import RECORD, RECORD_FRESH, DamagedLogError, Progress, Recovered, Recovery
+from fusecache.store.recovery import RECORD, DamagedLogError, Progress, Recovered, Recovery
 from fusecache.store.superblock import Member, Superblock, remembered
 from fusecache.store.tail import Tail
 from fusecache.store.transfer import Fetch

@@ -9,10 +9,11 @@ from fusecache.devices.core cimport READ, WRITE, Io, new_buffer
 from fusecache.devices.guard cimport Guard
 from fusecache.policy.base cimport (
     ALL_SECTORS, DECLINE, DIRTY, DIRTY_LANE, KEY_MASK, LOST, NO_SLOT, PINNED, POLICY_LANES, REWRITE,
+    device_of,
 )
 from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PACKING_LANE, PINNED_LANE
 from fusecache.store.checksum cimport hash_block
-from fusecache.store.index cimport device_of, find
+from fusecache.store.index cimport find
 
 import numpy as np
 
@@ -201,7 +202,7 @@ cdef class Append(Transfer):
         self.index.tail.reserved -= 2 * self.count
         if not self.cancelled:
             for at in range(self.count):
-                # A clean write's word is 0 too, if it covers no whole sector of the first device's first block.
+                # A clean write's word is 0 too, if it covers no whole sector of block 0 of device 0.
                 if self.blocks[at].word or self.purpose == CLEAN_WRITE:
                     self.land(&self.blocks[at])
 

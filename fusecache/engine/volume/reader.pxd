@@ -17,7 +17,9 @@ cdef class Reader(Router):
     cdef uint64_t look_up(self, Request request) except? 0
     cdef bint borrow(self, Request request, uint32_t at) noexcept
     cdef int read_misses(self, Request request) except -1
-    cdef int read_backing(self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start) except -1
+    cdef int read_backing(
+        self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start
+    ) except -1
     cdef int part_read(self, Request request) except -1
     cdef void count_read(self, Request request, uint64_t hit_bytes, bint bypassed) noexcept
     cdef int gather(self, Request request) except -1

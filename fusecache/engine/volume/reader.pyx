@@ -10,7 +10,7 @@ from libc.string cimport memcpy, memset
 from fusecache.devices.core cimport READ, Io, new_buffer
 from fusecache.engine.volume.request cimport BAD_BACKING, BAD_BLOCK, NO_ROOM, USER, WARM, Counters
 from fusecache.engine.volume.router cimport BYPASS, CACHE
-from fusecache.policy.base cimport DECLINE, DIRTY, LOST, NO_SLOT, PINNED
+from fusecache.policy.base cimport DECLINE, DIRTY, LOST, NO_SLOT, PINNED, make_key, sector_bits, sectors_of
 from fusecache.store.buckets cimport BLOCK, PINNED_LANE, SECTOR
 from fusecache.store.gather cimport gathered
 from fusecache.store.index cimport Index, find
@@ -21,9 +21,9 @@ cdef enum:  # a fetched block's verdict
     BORROWED = 2        # it has no slot yet, and was copied from a fill
 
 
-cdef inline uint64_t sectors_of(uint64_t start, uint64_t end) noexcept:
+cdef inline uint64_t bits_touched(uint64_t start, uint64_t end) noexcept:
     """The bits of a word for the sectors that bytes `start` up to `end` of a block touch."""
-    return ((1ULL << (end + SECTOR - 1) // SECTOR) - (1ULL << start // SECTOR)) << 48
+    return sector_bits((1U << (end + SECTOR - 1) // SECTOR) - (1U << start // SECTOR))
 
 
 cdef inline bint is_missing(Block* block) noexcept:
@@ -74,7 +74,7 @@ cdef class Reader(Router):
         cdef bint bypassed = self.route(request) == BYPASS
         cdef bint learning = not bypassed and request.origin == USER
         cdef uint32_t at, slot, count = request.end_block - request.first
-        cdef uint64_t word, begin, end, hit_bytes = 0, key = <uint64_t>self.device_id << 40 | request.first
+        cdef uint64_t word, begin, end, hit_bytes = 0, key = make_key(self.device_id, request.first)
         cdef int verdict
         cdef Block* fill
         fetch.prepare(index, request.buffer, 0, count)
@@ -86,7 +86,7 @@ cdef class Reader(Router):
             end = min(request.start + request.length - <uint64_t>at * BLOCK, <uint64_t>BLOCK)
             if word and learning and not word & LOST:
                 index.policy.hit(slot, hit_bytes == 0)
-            if not sectors_of(begin, end) & ~word:
+            if not bits_touched(begin, end) & ~word:
                 fetch.want(at, slot)
                 hit_bytes += end - begin
                 continue
@@ -164,7 +164,9 @@ cdef class Reader(Router):
                 self.read_backing(request, first + run, first + at, underlay, 0)
         return 0
 
-    cdef int read_backing(self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start) except -1:
+    cdef int read_backing(
+        self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start
+    ) except -1:
         cdef BackingRead io = BackingRead.__new__(BackingRead)
         io.op, io.offset, io.buffer, io.start = READ, first * BLOCK, into, start
         io.reader, io.request = self, request
@@ -206,7 +208,7 @@ cdef class Reader(Router):
         return 0
 
     def note_drain(self, int change):
-        """A block that moves while it is written home stays dirty, so nothing dirty is gathered in a drain."""
+        """A block that moves while it is written home stays dirty, so a drain gathers nothing dirty."""
         self.drains += change
         if self.gathering is not None:
             self.gathering.cancelled, self.gathering = True, None
@@ -223,9 +225,10 @@ cdef class Reader(Router):
 cdef int fill_gaps(Request request) except -1:
     """Completes partly written blocks with the backing device's sectors."""
     cdef Buffer underlay
-    cdef size_t at, sector
+    cdef size_t at, sector, start
     for at, underlay in request.underlays:
         for sector in range(BLOCK // SECTOR):
-            if not request.fetch.blocks[at].word >> (48 + sector) & 1:
-                memcpy(request.buffer.data + at * BLOCK + sector * SECTOR, underlay.data + sector * SECTOR, SECTOR)
+            if not sectors_of(request.fetch.blocks[at].word) >> sector & 1:
+                start = sector * SECTOR
+                memcpy(request.buffer.data + at * BLOCK + start, underlay.data + start, SECTOR)
     return 0

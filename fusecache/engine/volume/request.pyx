@@ -31,7 +31,9 @@ cdef class Request(Listener):
         raise NotImplementedError
 
     def view(self):
-        return memoryview(self.buffer)[self.start:self.start + self.length] if self.length else memoryview(b"")
+        if not self.length:
+            return memoryview(b"")
+        return memoryview(self.buffer)[self.start:self.start + self.length]
 
     cpdef end(self, int error):
         cdef Counters* counters = self.handler.counters

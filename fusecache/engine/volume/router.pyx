@@ -4,7 +4,7 @@ from libc.stdint cimport uint32_t
 
 from fusecache.devices.core cimport READ
 from fusecache.engine.volume.request cimport PEEK, Counters
-from fusecache.policy.base cimport ALL_SECTORS, DIRTY, NO_SLOT, PINNED
+from fusecache.policy.base cimport ALL_SECTORS, DIRTY, NO_SLOT, PINNED, make_key
 from fusecache.store.index cimport find
 
 
@@ -43,13 +43,13 @@ cdef class Router(Handler):
         cdef uint64_t block
         cdef uint32_t slot
         for block in range(first, end):
-            slot = find(self.index, <uint64_t>self.device_id << 40 | block)
+            slot = find(self.index, make_key(self.device_id, block))
             if slot != NO_SLOT and self.index.words[slot] & DIRTY:
                 return True
         return False
 
     cdef uint64_t word_for(self, uint64_t block) noexcept:
-        cdef uint64_t word = ALL_SECTORS | <uint64_t>self.device_id << 40 | block
+        cdef uint64_t word = ALL_SECTORS | make_key(self.device_id, block)
         cdef int at
         for at in range(self.pin_count):
             if self.pins[at].first <= block < self.pins[at].end:

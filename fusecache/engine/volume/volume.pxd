@@ -25,7 +25,9 @@ cdef class Volume(Reader):
     cdef int try_write(self, Request request) except -1
     cdef bint can_append(self, Request request) except -1
     cdef int patched(self, Request request) except -1
-    cdef int append_blocks(self, Request request, Buffer buffer, size_t start, uint8_t head, uint8_t tail) except -1
+    cdef int append_blocks(
+        self, Request request, Buffer buffer, size_t start, uint8_t head, uint8_t tail
+    ) except -1
     cdef Patch new_patch(self, uint64_t offset, size_t length, Buffer source, size_t start, Index index)
     cpdef Append prepare_write(
         self, Buffer buffer, size_t start, uint64_t first, uint32_t count, Purpose purpose,

@@ -11,8 +11,10 @@ from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, now_ns
 from fusecache.devices.guard cimport Guard
 from fusecache.engine.volume.request cimport ORDINARY, TOO_LONG, USER
 from fusecache.engine.volume.router cimport CACHE, Router
-from fusecache.policy.base cimport ALL_SECTORS, BLOCK_MASK, DIRTY, KEY_MASK, LOST, NO_SLOT, PINNED
-from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PINNED_LANE, SECTOR
+from fusecache.policy.base cimport (
+    ALL_SECTORS, BLOCK_MASK, DIRTY, KEY_MASK, LOST, NO_SLOT, PINNED, make_key, sector_bits,
+)
+from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PINNED_LANE, SECTOR, WHOLE
 from fusecache.store.index cimport find
 from fusecache.store.transfer cimport DIRTY_WRITE, Block, Transfer
 
@@ -22,7 +24,9 @@ cdef enum:
 
 @cython.final
 cdef class Volume(Reader):
-    def __init__(self, Guard backing not None, Sampler sampler not None, unsigned char[::1] counters not None):
+    def __init__(
+        self, Guard backing not None, Sampler sampler not None, unsigned char[::1] counters not None
+    ):
         Router.__init__(self, backing, counters)
         self.sampler, self.streams = sampler, Streams()
 
@@ -50,7 +54,7 @@ cdef class Volume(Reader):
             )
             self.counters.block_accesses += request.end_block - request.first
             for block in range(request.first, request.end_block):
-                self.sampler.access(<uint64_t>self.device_id << 40 | block)
+                self.sampler.access(make_key(self.device_id, block))
         if request.op == READ:
             self.read(request)
         elif request.op == ZERO or not self.try_write(request):
@@ -82,7 +86,7 @@ cdef class Volume(Reader):
         ):
             return False
         if not (request.offset | request.length | request.start) % BLOCK:
-            self.append_blocks(request, request.buffer, request.start, 0xff, 0xff)
+            self.append_blocks(request, request.buffer, request.start, WHOLE, WHOLE)
             return True
         patch = self.new_patch(request.offset, request.length, request.buffer, request.start, self.index)
         patch.listener, request.fetch = request, patch
@@ -101,7 +105,9 @@ cdef class Volume(Reader):
             return request.stall(ORDINARY)
         return self.append_blocks(request, patch.buffer, patch.start, patch.first_sectors, patch.last_sectors)
 
-    cdef int append_blocks(self, Request request, Buffer buffer, size_t start, uint8_t head, uint8_t tail) except -1:
+    cdef int append_blocks(
+        self, Request request, Buffer buffer, size_t start, uint8_t head, uint8_t tail
+    ) except -1:
         cdef uint32_t count = request.end_block - request.first
         cdef Append append = self.prepare_write(buffer, start, request.first, count, DIRTY_WRITE, head, tail)
         append.listener = request
@@ -113,7 +119,7 @@ cdef class Volume(Reader):
         cdef Patch patch = Patch.__new__(Patch)
         patch.lay_out(index, offset, length, offset + length == self.size_bytes, source, start)
         if index is not None:
-            patch.want_rest(<uint64_t>self.device_id << 40 | offset // BLOCK)
+            patch.want_rest(make_key(self.device_id, offset // BLOCK))
         return patch
 
     def patch(self, uint64_t offset, size_t length, Buffer source not None, size_t start, Index index):
@@ -124,7 +130,7 @@ cdef class Volume(Reader):
 
     cpdef Append prepare_write(
         self, Buffer buffer, size_t start, uint64_t first, uint32_t count, Purpose purpose,
-        uint8_t first_sectors=0xff, uint8_t last_sectors=0xff,
+        uint8_t first_sectors=WHOLE, uint8_t last_sectors=WHOLE,
     ):
         """An Append, not yet begun, or None without a cache. A clean write keeps only its whole blocks."""
         cdef Index index = self.index
@@ -141,9 +147,9 @@ cdef class Volume(Reader):
             block = &append.blocks[at]
             block.word = self.word_for(first + at)
             if at == 0:
-                block.word &= ~ALL_SECTORS | <uint64_t>first_sectors << 48
+                block.word &= ~ALL_SECTORS | sector_bits(first_sectors)
             if at == count - 1:
-                block.word &= ~ALL_SECTORS | <uint64_t>last_sectors << 48
+                block.word &= ~ALL_SECTORS | sector_bits(last_sectors)
             old, verdict = find(index, block.word & KEY_MASK), 0
             if old != NO_SLOT and not index.words[old] & LOST:
                 index.policy.hit(old, first_hit)
@@ -171,7 +177,7 @@ cdef class Volume(Reader):
         cdef uint64_t block
         self.counters.bypass_write_bytes += request.length
         for block in range(request.first, request.end_block):
-            if self.index is None or find(self.index, <uint64_t>self.device_id << 40 | block) == NO_SLOT:
+            if self.index is None or find(self.index, make_key(self.device_id, block)) == NO_SLOT:
                 self.counters.block_misses += 1
 
     def mark_clean(self, const uint32_t[::1] slots, const uint32_t[::1] generations):
