@@ -1,6 +1,7 @@
 # Every target installs what it needs first: Debian or Ubuntu packages, then a virtual environment.
 PYTHON ?= python3
 BIN := .venv/bin
+PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -n 2
 COPY_SOURCES := tar -c --exclude '*.so' --exclude __pycache__ \
 	pyproject.toml README.md fusecache cli tests examples docs | tar -x -C
@@ -33,17 +34,26 @@ toolchain:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 		"fusecache needs Python 3.11 or later. Name one, as in: make PYTHON=python3.12")'
 
-.venv/installed: | toolchain
+$(BIN)/pip: | toolchain
 	@echo "Installing into .venv. Compiling takes a few minutes, once."
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev]'
-	@touch $@ .venv/compiled
+
+# Left to itself, pip would compile everything each time, with a Cython of its own and in a temporary folder.
+# So the requirements go in first, and the build step is told to use the same folder as in the rule below.
+.venv/installed: pyproject.toml | $(BIN)/pip
+	@$(BIN)/python -c 'import tomllib; p = tomllib.load(open("$<", "rb"))["project"]; \
+		every = sum(p["optional-dependencies"].values(), p["dependencies"]); \
+		print(*(each for each in every if not each.startswith(p["name"])), sep="\n")' > .venv/requirements.txt
+	$(PIP_INSTALL) --requirement .venv/requirements.txt
+	@$(BIN)/python -c 'import sys, sysconfig; print("[BuildEveryPyx]"); \
+		print(f"build_lib = build/lib.{sysconfig.get_platform()}-{sys.implementation.cache_tag}")' > .venv/build.cfg
+	DIST_EXTRA_CONFIG=.venv/build.cfg $(PIP_INSTALL) --no-deps --no-build-isolation --editable .
+	@touch $@
 
 # A compiled module whose source has moved would still import from its old place.
 .venv/compiled: $(shell find fusecache -name '*.pyx' -o -name '*.pxd' -o -name '*.h' -o -name _build.py) | .venv/installed
 	@find fusecache -name '*.so' | while read -r so; do [ -e "$${so%%.cpython*}.pyx" ] || rm "$$so"; done
-	@test $@ -nt "$$(ls -t $^ | head -n 1)" || \
-		$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
+	@$(BIN)/python -W ignore -c 'import setuptools; setuptools.setup()' -q build_ext --inplace
 	@touch $@
 
 build: .venv/compiled ## Install into .venv, and compile what has changed
@@ -102,7 +112,7 @@ torture: build ## Cut the power 100,000 times in the crash simulator
 
 # atheris is not among the development tools, since it has wheels for few platforms.
 fuzz: build ## Feed damaged metadata to the format's reader
-	@$(BIN)/pip install --quiet --disable-pip-version-check atheris
+	@$(PIP_INSTALL) atheris
 	$(BIN)/python -m tests.fuzz.run $(ARGS)
 
 bench: build ## Measure fusecache beside other FUSE caches
