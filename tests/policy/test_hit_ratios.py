@@ -3,6 +3,7 @@
 import mmap
 import os
 import statistics
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -118,6 +119,8 @@ def hit_ratio_on_a_mount(scratch, trace, setup):
 def test_a_mount_gives_the_simulators_hit_ratio(scratch):
     writes = STEPS[:8000] % 7 == 0
     trace, setup = trace_of(zipf(8000, 8000, 0.8), writes), setup_for(1024, DEFAULT)
+    # Paced writeback goes by the clock, so a slower machine would have more clean blocks to choose from.
+    setup = replace(setup, device_settings=setup.device_settings | {"writeback_running": 0})
     simulated = 1 - replay(trace, setup).backing_read_bytes / BLOCK_BYTES / np.count_nonzero(~writes)
     assert hit_ratio_on_a_mount(scratch, trace, setup) == pytest.approx(simulated, abs=0.02)
 
