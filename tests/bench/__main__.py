@@ -1,5 +1,6 @@
-"""`python -m tests.bench [PART]...`: measures, and prints Markdown. docs/performance.md has the method."""
+"""`python -m tests.bench [PART]...`: measures, and prints Markdown. A part's docstring is its method."""
 
+import inspect
 import os
 import platform
 import signal
@@ -30,6 +31,16 @@ PARTS: dict[str, tuple[str, Callable[[Rig], Results | None]]] = {
     "start": ("Start, takeover and checkpoints with a large index", starts.start),
     "flood": ("Memory during a flood", growth.flood),
 }
+LEGEND = """\
+Figures are medians over the turns, ± half their range. Latencies include fio's submission; in a job with
+fsync they are the fsync's, and in a mixed job the reads'. CPU is the server's for each request, with its
+polling and its time in the kernel, and without fio and the loop driver.
+
+- limit: one thread of C on /dev/fuse that passes each request to a file, with no index and no checksum. Its
+  distance from `bare` is the price of FUSE itself.
+- qemu: qemu-storage-daemon's FUSE export of a raw file. It is not a cache.
+- rclone, nbdkit: their caches, which lie in the kernel's page cache and so never wait for the disk.
+- bare: fio on the file or the export itself."""
 ON_REQUEST = ("flood",)
 FOLDER = click.Path(exists=True, file_okay=False, writable=True, path_type=Path)
 
@@ -58,10 +69,12 @@ def main(
     os.environ["PATH"] += ":/usr/sbin:/sbin"
     settings = Settings(tmpfs, disk, rounds or (1 if short else 3), seconds or (0.1 if short else 1), short)
     describe(settings)
+    report.note(LEGEND)
     panels, failed = {}, False
     for name in parts or [each for each in PARTS if each not in ON_REQUEST]:
         title, part = PARTS[name]
         report.heading(title)
+        report.note(inspect.getdoc(part) or "")
         try:
             with Rig(settings) as rig:
                 if results := part(rig):

@@ -15,6 +15,7 @@ FLOOD_REPORTS = 10
 
 
 def memory(rig: Rig) -> None:
+    """Full caches, after random 4 KiB reads over 1 TiB, beside the prediction that `format` prints."""
     rows, points = [], []
     for cache_bytes in (rig.settings.size(200 * MIB), rig.settings.size(2000 * MIB)):
         mount = Mount(rig, formatted(rig, rig.tmpfs, cache_bytes), [rig.sparse_file(rig.tmpfs, TIB)])
@@ -33,6 +34,7 @@ def memory(rig: Rig) -> None:
 
 
 def flood(rig: Rig) -> None:
+    """After each of ten minutes of mixed load on a full cache."""
     size_bytes = rig.settings.size(2048 * MIB)
     cache, backing = formatted(rig, rig.tmpfs, size_bytes // 8), rig.sparse_file(rig.tmpfs, size_bytes)
     mount, seconds = Mount(rig, cache, [backing], "--mode", "writeback"), 0.3 if rig.settings.short else 60
@@ -44,6 +46,7 @@ def flood(rig: Rig) -> None:
 
 
 def scale(rig: Rig) -> None:
+    """From tmpfs: 128 MiB of data, ten times as much, and 256 devices of 1 MiB each."""
     small = 16 * MIB if rig.settings.short else 256 * MIB
     shapes = {
         "base": (small // 2, 1),

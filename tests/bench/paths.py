@@ -34,6 +34,7 @@ MIXED = Job(
 
 
 def safety(rig: Rig) -> None:
+    """An fsync after each write, with cache and backing file on the disk. The bytes include the log's."""
     size_bytes = rig.settings.size(256 * MIB)
     field = []
     for mode in ("writeback", "writethrough"):
@@ -59,6 +60,7 @@ def _bytes_written_per_byte(rig: Rig, contender: Contender, job: Job) -> float:
 
 
 def cold(rig: Rig) -> None:
+    """Reads over 4 GiB on the disk, with a cache of 256 MiB in tmpfs."""
     size_bytes = rig.settings.size(4 * GIB)
     backing = rig.written_file(rig.disk, size_bytes)
     mount = Mount(rig, formatted(rig, rig.tmpfs, size_bytes // 16), [backing])
@@ -72,6 +74,9 @@ def _share_of(mount: Mount, figure: str) -> float:
 
 
 def streams(rig: Rig) -> None:
+    """At the default `sequential_cutoff`. The disk is `limit`, held to one request at a time. The drain is of
+    256 MiB of random 64 KiB writes.
+    """
     size_bytes = rig.settings.size(GIB)
     alone, backing = (
         contenders.limit(rig, rig.sparse_file(rig.tmpfs, size_bytes), SLOW_DISK_BYTES_PER_SECOND)
@@ -104,6 +109,9 @@ def _drain_rate(mount: Mount, size_bytes: int) -> float:
 
 
 def mixed(rig: Rig) -> None:
+    """Over 1 GiB, 80% of it to a tenth, with a cache of 256 MiB. Cache and backing file share the disk, so
+    this shows the cost of the background work, not a gain.
+    """
     size_bytes = rig.settings.size(GIB)
     backing = rig.written_file(rig.disk, size_bytes)
     mount = Mount(rig, formatted(rig, rig.disk, size_bytes // 4), [backing], *KEEP_ALL)
@@ -117,6 +125,7 @@ def mixed(rig: Rig) -> None:
 
 
 def remote(rig: Rig) -> None:
+    """nbdkit's delay filter on a Unix socket. Cold reads range over 1 TiB, beside fio's own NBD client."""
     size_bytes = rig.settings.size(64 * MIB)
     delayed = [
         "--threads=64",

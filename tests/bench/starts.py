@@ -78,6 +78,10 @@ async def fill(cache: Path, backing: Path, blocks: int) -> None:
 
 
 def start(rig: Rig) -> None:
+    """From running `fusecache mount` to the first read, and the stall of a read across a takeover. The cache
+    is a sparse file of zeros from all over 1 TiB. A start here reads little more than one table; a log in
+    long use holds up to three.
+    """
     rows = []
     for blocks in (10**4, 10**5) if rig.settings.short else (10**5, 10**6, 10**7):
         cache = rig.sparse_file(rig.disk, blocks * BLOCK_BYTES * 9 // 8 + 16 * MIB)

@@ -1,4 +1,10 @@
-"""Warm data: fusecache beside the limit and its rivals."""
+"""Warm data: fusecache beside the limit and its rivals.
+
+Where the time goes: at depth 16, three quarters of the server's is the kernel's. What it takes beyond the
+limit goes in equal parts to waking the client, to Python objects and to the index's cache misses. Replies in
+bursts, requests in batches with the index prefetched, and other ways of polling gain nothing. In 1 MiB reads
+the kernel's two copies take most of the time, and the checksums about a tenth.
+"""
 
 import os
 import time
@@ -40,22 +46,29 @@ def warm_mount(rig: Rig, cache: Path, backings: list[Path | str], size_bytes: in
 
 
 def in_tmpfs(rig: Rig) -> Results:
+    """256 MiB in a cache of 2 GiB, in writeback mode, read until all of it hits. The last job reads what the
+    4 KiB writes have scattered over the cache.
+    """
     return _compare(rig, rig.tmpfs, loop=False)
 
 
 def on_disk(rig: Rig) -> Results:
+    """As in tmpfs. A large read of scattered blocks takes up to 256 reads of the disk, and gathers them."""
     return _compare(rig, rig.disk, loop=False)
 
 
 def loop_in_tmpfs(rig: Rig) -> Results | None:
+    """The warm jobs, through loop devices with direct I/O."""
     return _compare(rig, rig.tmpfs, loop=True) if _has_loops() else None
 
 
 def loop_on_disk(rig: Rig) -> Results | None:
+    """The warm jobs, through loop devices with direct I/O."""
     return _compare(rig, rig.disk, loop=True) if _has_loops() else None
 
 
 def idle(rig: Rig) -> None:
+    """CPU time of server and supervisor."""
     size_bytes = rig.settings.size(DATA_BYTES)
     cache = contenders.formatted(rig, rig.tmpfs, 2 * size_bytes)
     mount = warm_mount(rig, cache, [rig.written_file(rig.tmpfs, size_bytes)], size_bytes)

@@ -1,4 +1,10 @@
-"""Experiment 4: unlimited 64 KiB random writes beside a light writer, with the throttle off and on."""
+"""Experiment 4: unlimited 64 KiB random writes beside a light writer, with the throttle off and on.
+
+The aims: the pool stays near the setpoint and never reaches the cutoff, throughput is no lower than without
+the throttle and within 12.5% of its mean in every second, no write takes 250 ms, and the light writer's p99
+falls to a fifth. Throughput in fact rises, since sorted writes seek less. On the way from the free-run level
+to the setpoint it falls by up to half, so it is taken after the pool has settled.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

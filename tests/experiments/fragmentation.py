@@ -1,4 +1,13 @@
-"""Experiment 3: the fragmentation term, with the throttle off. The published sizes are divided by 3,200."""
+"""Experiment 3: the fragmentation term, with the throttle off. The published sizes are divided by 3,200.
+
+Published for bcache, on 400 GB over 1 TB: without the term, available buckets fall to 30% with dirty data
+near 10%, and writes stay at the disk's latency. With it they never get there, and the rate stays under 5,000
+sectors a second.
+
+The published loads do not fragment this layout, since read fills and writes go to separate buckets. A hot
+spot does. So small a pool magnifies the controller's overshoot, and makes the term's rate less smooth than
+the published one: one update moves the share in use by several percent.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""Experiment 4 again on a real mount, under fio, beside what the simulator predicts. In real time."""
+"""Experiment 4 again on a real mount, under fio, beside what the simulator predicts. In real time.
+
+The NBD server has no seeks, so sorting gains nothing here.
+"""
 
 import time
 from concurrent.futures import ThreadPoolExecutor

@@ -1,4 +1,8 @@
-"""Experiment 5: floods to a fast backing device and to one ten times slower, in one pool."""
+"""Experiment 5: floods to a fast backing device and to one ten times slower, in one pool.
+
+The aim is that the fast one keeps 80% of its speed. It may even gain, while it takes over the other's
+buckets.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path

@@ -1,4 +1,8 @@
-"""Experiments 1 and 2: a steady write load starts with dirty data at its target; then the disk stalls."""
+"""Experiments 1 and 2: a steady write load starts with dirty data at its target; then the disk stalls.
+
+By the equations, for a load w, the PI controller peaks 32 s x w over the target after 90 s and does not
+swing, and the one before 2017 swings with a period of 487 s.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace

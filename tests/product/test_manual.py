@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.mounts import fusecache, require_root, run
+from tests.mounts import Mount, fusecache, require_root, run
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -31,12 +31,20 @@ def follow(scratch, *pages):
     return run("bash", "-c", strict, env=os.environ | {"PATH": path}, cwd=scratch.path).stdout
 
 
-def test_the_readme_ends_with_the_pool_back_and_its_settings_kept(scratch):
-    assert "target:" in follow(scratch, "README.md")
-    control = scratch.path / "mnt/fc/control/data"
-    assert (control / "writeback_percent").read_text() == "20\n"
-    assert "[writeback]" in (control / "cache_mode").read_text()
-    run("e2fsck", "-fn", scratch.path / "mnt/fc/data")
+def test_the_readme_has_its_file_and_settings_back_after_a_stop_and_a_start(scratch):
+    assert follow(scratch, "README.md").splitlines()[-1] == "hello"
+    mount, srv = Mount(scratch, scratch.path / "mnt/fc"), scratch.path / "srv"
+    loop, kind = run(
+        "findmnt", "--noheadings", "--output", "SOURCE,FSTYPE", "--mountpoint", srv
+    ).stdout.split()
+    assert kind == "ext4" and loop == mount.loop()
+    assert mount.read("data/writeback_percent") == "20"
+    assert "[writeback]" in mount.read("data/cache_mode")
+    assert mount.device()["hit_bytes"] > 0
+    run("umount", srv)
+    mount.umount()
+    run("e2fsck", "-fn", scratch.path / "hdd/disk.img")
+    assert run("debugfs", "-R", "cat hello.txt", scratch.path / "hdd/disk.img").stdout == "hello\n"
 
 
 def test_getting_started_leaves_the_file_on_the_bare_disk(scratch):
@@ -58,6 +66,9 @@ def test_links_and_make_targets_exist(page):
     text = page.read_text()
     for link in re.findall(r"\]\((?!\w+:)([^)#]+)", text):
         assert (page.parent / link).exists(), link
+    for target, anchor in re.findall(r"\]\((?!\w+:)([^)#]*)#([^)]+)", text):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (target or page.name)).read_text(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-").lower() for each in headings], anchor
     targets = re.findall(r"^([\w-]+):", (ROOT / "Makefile").read_text(), re.M)
     assert set(re.findall(r"(?:`|^\$ |^)(?:sudo )?make ([a-z-]+)(?=`|$|  | [A-Z]+=)", text, re.M)) <= set(
         targets
