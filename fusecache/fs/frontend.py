@@ -20,6 +20,8 @@ from fusecache.fs.relay import Relay
 from fusecache.fs.requests import Requests
 from fusecache.fs.session import Session
 
+DISCARD_PATIENCE_SECONDS = 3.0
+
 
 class Frontend:
     """Requests run in `nursery`, and the control tree's timers and long work in `chores`."""
@@ -66,6 +68,8 @@ class Frontend:
     def _follow_pool(self, changed: Image | None = None) -> None:
         self._images.refresh()
         self._requests.set_images(self._images.by_inode)
+        for image in self._images.by_inode.values():
+            image.discards.patience_seconds = DISCARD_PATIENCE_SECONDS
 
     def _resume_soon(self, image: Image, request: Request) -> None:
         self._nursery.start_soon(_resume, image, request)

@@ -162,6 +162,8 @@ cdef class Requests:
                     memcpy(request.buffer.data, self.payload.data, length)
                 else:
                     request.buffer, self.payload = self.payload, new_buffer(self.payload.size)
+            elif op == ZERO and self.head.arguments.fallocate.mode & FALLOC_FL_ZERO_RANGE:
+                request.buffer = new_buffer(0)  # which asks to keep the space
             volume.start(request)
         except Exception as error:
             request.finish(errno_for(error))

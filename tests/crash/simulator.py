@@ -21,7 +21,7 @@ ENDINGS = (POWER_CUT,) * 6 + (TAKEOVER, TAKEOVER, KILL)
 PAUSES = (0,) * 16 + (1, 2, 3, 3, 7, 12)
 CRAMPED_LIMITS = {
     "fusecache.engine.backing.intents.INTENTS_PER_PAGE": 0,
-    "fusecache.engine.io.discard.ZERO_STEP_BYTES": 64 << 10,
+    "fusecache.engine.io.discard.HOLE_STEP_BYTES": (16 << 10, 64 << 10),
     "fusecache.engine.caches.reclaim.COPY_BLOCKS": 3,
     "fusecache.engine.caches.reclaim.LEAST_GATHERED_BLOCKS": 2,
     "fusecache.store.store.VISIT_SLOTS": 2,

@@ -40,6 +40,7 @@ async def write(life, image, offset, length, discard=False):
     life.note(f"{image.name} {what} {offset}+{length} (block {offset // BLOCK})")
     through, mode_changes = image.settings.cache_mode != "writeback", life.mode_changes
     life.warmth.note_write(image.name, offset, length)
+    image.discards.patience_seconds = 1 if world.troubled else None  # shorter than most hangs
     request = reference.begin_write(offset, length, data)
     try:
         await (image.discard(offset, length) if discard else image.write(offset, data))

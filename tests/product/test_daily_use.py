@@ -75,7 +75,8 @@ def test_mkfs_discards_a_sparse_50_gib_image_without_writing_it(scratch):
     mount.umount()
     backing = scratch.path / "data.img"
     assert read_at(backing, (20 << 30) + 500 * MIB, 8) == bytes(8)
-    assert backing.stat().st_blocks * 512 < 64 * MIB
+    journal_bytes = 256 * MIB  # which mkfs zeroes, and so allocates
+    assert backing.stat().st_blocks * 512 < journal_bytes + 64 * MIB
     run("e2fsck", "-fn", backing)
 
 

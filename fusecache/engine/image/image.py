@@ -15,7 +15,7 @@ from fusecache.engine.backing.intents import Intents
 from fusecache.engine.backing.samples import Samples
 from fusecache.engine.image import attachment, warming
 from fusecache.engine.image.upkeep import Upkeep
-from fusecache.engine.io.discard import discard
+from fusecache.engine.io.discard import Discards, discard
 from fusecache.engine.io.reads import resume_read
 from fusecache.engine.io.writes import resume_write
 from fusecache.engine.ranges import Ranges
@@ -72,6 +72,7 @@ class Image:
         self.intents, self.samples, self.claim = Intents(self), Samples(self), ClaimKeeper(self)
         self.damage, self.upkeep = Damage(self), Upkeep(self)
         self.throttle, self.writeback = Throttle(self), Writeback(self)
+        self.discards = Discards()
         self.tasks = trio.CancelScope()
         self.configure()
 
@@ -225,7 +226,7 @@ class Image:
             elif request.op == Op.WRITE:
                 await resume_write(self, request)
             elif request.op == Op.ZERO:
-                await discard(self, request.offset, request.length)
+                await discard(self, request)
             else:
                 await self._flush()
         except OSError as error:

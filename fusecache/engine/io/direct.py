@@ -53,8 +53,11 @@ async def _write(image: "Image", store: Store | None, request: Request, blocks: 
     volume, first, end = image.volume, request.first, request.end_block
     start = blocks.start + request.offset % BLOCK_BYTES
     if store is None:
-        await send(image, Op.WRITE, request.offset, request.length, blocks, start)
-        return
+        await volume.backing_writers.acquire(first, end)  # a refused discard may still be under way there
+        try:
+            return await send(image, Op.WRITE, request.offset, request.length, blocks.buffer, start)
+        finally:
+            volume.backing_writers.release(first, end)
     await _bring_edge_home(image, store, first, blocks.first_sectors)
     await _bring_edge_home(image, store, end - 1, blocks.last_sectors)
     await volume.backing_writers.acquire(first, end)
@@ -63,7 +66,9 @@ async def _write(image: "Image", store: Store | None, request: Request, blocks: 
         await prepare(image, store, first, end, version=await image.intents.mark(store, first, end))
         losses = image.backing.device.all_losses()
         try:
-            await send(image, Op.WRITE, request.offset, request.length, blocks, start, flush=replaces_dirty)
+            await send(
+                image, Op.WRITE, request.offset, request.length, blocks.buffer, start, flush=replaces_dirty
+            )
             if not (keep and await _cache_as_clean(image, request, blocks)):
                 await store.visit(volume.device_id, first, end, store.index.drop_slots)
             if not replaces_dirty:
@@ -117,16 +122,16 @@ async def send(
     op: Op,
     offset: int,
     length: int,
-    blocks: Patch | None,
+    buffer: Buffer | None,
     start: int = 0,
     flush: bool = False,
 ) -> None:
     backing = image.backing
     losses = backing.device.all_losses()
     try:
-        await backing.device.begin(op, offset, length, blocks.buffer if blocks else None, start).result()
+        await backing.device.begin(op, offset, length, buffer, start).result()
     except OSError as error:
-        backing.complain("a write" if blocks else "a discard", error.errno, offset, length)
+        backing.complain("a write" if op == Op.WRITE else "a discard", error.errno, offset, length)
         raise
     if flush:
         await backing.flush()
