@@ -51,7 +51,13 @@ def name_of(trace: Path) -> str:
 
 
 def traces_in(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.glob("*.csv*") if path.name != "reference.csv")
+    return sorted(path for path in folder.glob("*.csv*") if not is_about_traces(path))
+
+
+def is_about_traces(path: Path) -> bool:
+    """A table of results, such as reference.csv, names a trace in its first column."""
+    with path.open("rb") as file:
+        return file.read(6) == b"trace,"
 
 
 @lru_cache(maxsize=1)

@@ -93,6 +93,7 @@ def test_the_table_has_every_policy_beside_lru(tmp_path):
 
 
 def test_the_table_says_so_if_there_are_no_traces(tmp_path):
+    (tmp_path / "results.csv").write_text("trace,cache_fraction,seconds\nweb,0.05,12\n")
     result = CliRunner().invoke(hit_ratio.main, [str(tmp_path)])
     assert result.exit_code == 1 and "found no traces" in result.output
 
