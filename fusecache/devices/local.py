@@ -5,7 +5,7 @@ import fcntl
 import os
 import stat
 
-from fusecache.devices import locking, probing
+from fusecache.devices import keys, locking, probing
 from fusecache.devices.blocking import Descriptors
 from fusecache.devices.core import Buffer
 from fusecache.errors import FusecacheError
@@ -27,7 +27,8 @@ class OpenedFile:
             self.lock_fd = self._lock() if lock_fd is None else self.for_lock.keep(os.dup(lock_fd))
             key = probing.key_of(self.lock_fd)
             if not read_only:
-                locking.lock_key(key, location, self.for_lock)
+                keys.lock_key(key, location, self.for_lock)
+            locking.lock_beneath(self.lock_fd, location, self.for_lock, shared=read_only)
             locking.label(key, user, self.for_lock)
             self._open_for_io(is_successor=lock_fd is not None)
         except BaseException:

@@ -1,18 +1,19 @@
 """The lock on an NBD export, which also carries its connection over to a successor.
 
 A killed server's last writes may still be on their way, and must not land on top of its successor's. So a
-copy of the connection waits in the lock socket's own queue, and whoever holds the lock next lets the NBD
+copy of the connection waits in a queue inside the lock, and whoever holds the lock next lets the NBD
 server finish with it before connecting again.
 """
 
 import contextlib
 import errno
+import ipaddress
 import os
 import socket
 
 import trio
 
-from fusecache.devices import locking
+from fusecache.devices import keys, locking
 from fusecache.devices.blocking import Descriptors
 from fusecache.devices.uri import NbdUri
 
@@ -22,40 +23,43 @@ class ExportLock:
 
     def __init__(self, uri: NbdUri, user: str, lock_fd: int | None) -> None:
         self.descriptors = Descriptors()
-        key = _key_of(uri)
+        place = _place_of(uri)
+        key = f"nbd:{place}:{int(uri.port)}/{uri.export}"
         if lock_fd is None:
-            self.fd = locking.lock_key(key, uri.shown, self.descriptors)
+            self.fd = self._lock(uri, place, key)
         else:
             self.fd = self.descriptors.keep(os.dup(lock_fd))
+        self._inlet, self._outlet = map(self.descriptors.keep, keys.peek_at_descriptors(self.fd, 2))
         locking.label(key, user, self.descriptors)
 
     def remember(self, connection: socket.socket) -> None:
-        with self._queue() as queue:
-            socket.send_fds(queue, [b"c"], [connection.fileno()])
+        with socket.socket(fileno=os.dup(self._inlet)) as inlet:
+            socket.send_fds(inlet, [b"c"], [connection.fileno()])
 
     def forget(self) -> None:
-        with self._queue() as queue, contextlib.suppress(BlockingIOError):
-            queue.recv(1)
+        with socket.socket(fileno=os.dup(self._outlet)) as outlet, contextlib.suppress(BlockingIOError):
+            outlet.recv(1, socket.MSG_DONTWAIT)
 
     async def outwait_last_connection(self) -> None:
-        with self._queue() as queue:
-            try:
-                _, rights, _, _ = queue.recvmsg(
-                    1, socket.CMSG_LEN(4), socket.MSG_PEEK | socket.MSG_CMSG_CLOEXEC
-                )
-            except BlockingIOError:
-                return
-        for _, _, number in rights:
+        for fd in keys.peek_at_descriptors(self._outlet, 1):
             with trio.move_on_after(locking.LATE_WRITES_SECONDS) as limit:
-                await _read_to_the_end(memoryview(number).cast("i")[0])
+                await _read_to_the_end(fd)
             if limit.cancelled_caught:
                 raise OSError(errno.EBUSY, "the server has not finished with the last connection")
-        self.forget()
+            self.forget()
 
-    def _queue(self) -> socket.socket:
-        queue = socket.socket(fileno=os.dup(self.fd))
-        queue.setblocking(False)
-        return queue
+    def _lock(self, uri: NbdUri, place: str, key: str) -> int:
+        if uri.is_unix:
+            aliases = [f"nbd:{name}/{uri.export}" for name in _names_of_socket(place)]
+            directories = ["/", os.path.dirname(place)]
+        else:  # each network namespace has other servers on its loopback
+            aliases, directories = [], [] if _is_loopback(place) else ["/"]
+        inlet, outlet = socket.socketpair(socket.AF_UNIX, socket.SOCK_DGRAM)
+        with inlet, outlet:
+            queue = [inlet.fileno(), outlet.fileno()]
+            return keys.lock_key(
+                key, uri.shown, self.descriptors, aliases=aliases, directories=directories, luggage=queue
+            )
 
 
 async def _read_to_the_end(fd: int) -> None:
@@ -65,7 +69,7 @@ async def _read_to_the_end(fd: int) -> None:
             pass
 
 
-def _key_of(uri: NbdUri) -> str:
+def _place_of(uri: NbdUri) -> str:
     """The same for the usual ways to write one address."""
     place = uri.host or "localhost"
     if uri.is_unix:
@@ -73,4 +77,23 @@ def _key_of(uri: NbdUri) -> str:
     elif "+" not in uri.scheme:
         with contextlib.suppress(OSError, UnicodeError):
             place = min(str(found[4][0]) for found in socket.getaddrinfo(place.strip("[]"), None))
-    return f"nbd:{place}:{int(uri.port)}/{uri.export}"
+    return place
+
+
+def _names_of_socket(path: str) -> list[str]:
+    """Those that stay the same when its directory, or the socket alone, is mounted at another path."""
+    try:
+        directory, own = os.stat(os.path.dirname(path)), os.stat(path)
+    except OSError:
+        return []
+    return [
+        f"{directory.st_dev}:{directory.st_ino}/{os.path.basename(path)}",
+        f"{own.st_dev}:{own.st_ino}:{own.st_mtime_ns}",  # its inode may go to another socket later
+    ]
+
+
+def _is_loopback(place: str) -> bool:
+    try:
+        return ipaddress.ip_address(place).is_loopback
+    except ValueError:
+        return False

@@ -61,7 +61,7 @@ def _open_file(location: str, read_only: bool, user: str, lock_fd: int | None) -
 
 
 def _raise_descriptor_limit() -> None:
-    """A device takes four descriptors, so a full pool needs more than the usual 1,024."""
+    """A device takes up to nine descriptors, so a full pool needs more than the usual 1,024."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft < min(hard, 8192):
         with contextlib.suppress(OSError, ValueError):
