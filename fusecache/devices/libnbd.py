@@ -1,5 +1,6 @@
 """The part of libnbd that we use, loaded at run time so that fusecache installs and runs without it."""
 
+import contextlib
 import errno
 import functools
 import os
@@ -20,7 +21,11 @@ READING, WRITING = 1, 2
 FLAG_FUA, FLAG_FAST_ZERO = 0x01, 0x10
 SIZE_MINIMUM, SIZE_MAXIMUM = 0, 2
 LARGEST_PAYLOAD = 32 << 20  # the protocol's default; some servers hang up on more
-SILENCE_SECONDS = 30  # after which a host that acknowledges nothing counts as gone
+SILENCE_SECONDS = 30  # after which a host that acknowledges nothing counts as gone, unless it may yet write
+FOR_EVER_MS = 2**31 - 1
+TCP_RTO_MAX_MS = 44  # Linux 6.15; without it, the pause between two retransmissions grows to two minutes
+LONGEST_RETRANSMISSION_PAUSE_MS = 10_000
+SECTOR_BYTES = 512
 
 ffi = cffi.FFI()
 ffi.cdef("""
@@ -62,7 +67,7 @@ def library() -> Any:
 @dataclass(frozen=True)
 class Export:
     size_bytes: int
-    block_bytes: int
+    block_bytes: int  # what we align to; the end of the export may cut the last block short
     payload_bytes: int
     read_only: bool
     can_flush: bool
@@ -84,6 +89,7 @@ class Connection:
         self.commands: dict[int, tuple[Callable[[int], None], object]] = {}
         self._ended: list[tuple[int, int]] = []
         self._last_number = 0
+        self._writes: set[int] = set()  # the numbers of those without an answer
         self._callback = ffi.callback("int(void *, int *)", functools.partial(_note_end, self._ended))
         try:
             self._shake_hands(uri, seconds)
@@ -95,11 +101,14 @@ class Connection:
             raise
         self._poll = select.poll()
         self._poll.register(self.socket, select.POLLIN)
-        if self.socket.family in (socket.AF_INET, socket.AF_INET6):
+        self._is_tcp = self.socket.family in (socket.AF_INET, socket.AF_INET6)
+        if self._is_tcp:
             self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, SILENCE_SECONDS // 3)
-            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, SILENCE_SECONDS // 6)
-            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, SILENCE_SECONDS * 1000)
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPIDLE, max(SILENCE_SECONDS // 3, 1))
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_KEEPINTVL, max(SILENCE_SECONDS // 6, 1))
+            with contextlib.suppress(OSError):
+                self.socket.setsockopt(socket.IPPROTO_TCP, TCP_RTO_MAX_MS, LONGEST_RETRANSMISSION_PAUSE_MS)
+        self._set_patience()
 
     @property
     def is_broken(self) -> bool:
@@ -123,9 +132,25 @@ class Connection:
         """Queues a command. `then` gets its errno from a later `deliver`, unless the connection is closed."""
         number = self._last_number = self._last_number + 1
         self.commands[number] = then, arguments
+        if command in ("pwrite", "zero"):
+            self._writes.add(number)
+            if len(self._writes) == 1:
+                self._set_patience()
         completion = (self._callback, ffi.cast("void *", number), ffi.NULL)
         if getattr(self.lib, f"nbd_aio_{command}")(self.handle, *arguments, completion, flags) < 0:
             self._ended.append((number, self.lib.nbd_get_errno() or errno.EIO))
+
+    def move(
+        self, command: str, data: memoryview, offset: int, flags: int, then: Callable[[int, int], None]
+    ) -> None:
+        """Sends as much of a `pread` or `pwrite` as one command takes. `then` gets its length and errno."""
+        length = min(len(data), self.export.payload_bytes)
+        inside = min(length, self.export.size_bytes - offset)
+        if offset + inside == self.export.size_bytes:  # the rest is what a short last block lacks
+            length = len(data)
+            if command == "pread":
+                data[inside:] = bytes(length - inside)
+        self.send(command, (ffi.from_buffer(data), inside, offset), flags, functools.partial(then, length))
 
     @property
     def has_results(self) -> bool:
@@ -135,6 +160,10 @@ class Connection:
         """libnbd holds its lock while it calls back, so results wait here until it has returned."""
         while self._ended:
             number, error = self._ended.pop(0)
+            if number in self._writes and not (error and self.is_broken):
+                self._writes.remove(number)
+                if not self._writes:
+                    self._set_patience()
             if command := self.commands.pop(number, None):
                 command[0](error)
 
@@ -144,6 +173,17 @@ class Connection:
         self._release()
         self.socket.close()
         self.commands.clear()
+        self._writes.clear()
+
+    def _set_patience(self) -> None:
+        """While a write has no answer, only the server may end the connection.
+
+        Our timeout would take back nothing that it has received: it could still write that, on top of what
+        the next connection has flushed. The timeout also strikes a live server that has stopped reading.
+        """
+        if self._is_tcp:
+            patience_ms = FOR_EVER_MS if self._writes else SILENCE_SECONDS * 1000
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, patience_ms)
 
     def _release(self) -> None:
         handle, self.handle = self.handle, None
@@ -171,15 +211,14 @@ class Connection:
         size = lib.nbd_get_size(handle)
         if size < 0:
             raise OSError(errno.EFBIG, "the export's size is out of range")
-        # The protocol advises 512 where the server names no minimum, but that would hide an odd tail.
-        block = max(lib.nbd_get_block_size(handle, SIZE_MINIMUM), 0) or (1 if size % 512 else 512)
+        block = max(lib.nbd_get_block_size(handle, SIZE_MINIMUM), 1)
         payload = min(
             max(lib.nbd_get_block_size(handle, SIZE_MAXIMUM), 0) or LARGEST_PAYLOAD, LARGEST_PAYLOAD
         )
         abilities = ("can_flush", "can_fua", "can_trim", "can_zero", "can_fast_zero", "can_multi_conn")
         return Export(
             size_bytes=size - size % block,
-            block_bytes=block,
+            block_bytes=max(block, SECTOR_BYTES),  # as the protocol advises, and whatever the size
             payload_bytes=max(payload - payload % block, block),
             read_only=lib.nbd_is_read_only(handle) > 0,
             **{name: getattr(lib, f"nbd_{name}")(handle) > 0 for name in abilities},

@@ -21,6 +21,8 @@ HANDSHAKE_SECONDS = 10.0
 OUTAGE_GRACE_SECONDS = 5.0  # for this long after a break transfers wait; from then on they fail at once
 FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.05, 2.0
 LONGEST_ZERO = 1 << 30  # a command's length has 32 bits
+# A server may refuse a fast zero for its alignment alone. qcow2's clusters and RBD's objects fit this.
+FAST_ZERO_GRAIN = 4 << 20
 REPLIES_PER_TURN = 2  # with more, requests come to travel in convoys, and each waits for all the others
 
 log = logging.getLogger("fusecache")
@@ -50,6 +52,7 @@ async def open_nbd(
 class _Progress:
     done_bytes: int = 0
     breaks: int = 0
+    refused_fast_zero: bool = False
     covers: int = 0  # for a flush: the writes completed when it began
 
 
@@ -58,9 +61,8 @@ class NbdDevice(QueuedDevice):
         self.uri, self.location, self.identity = uri, uri.shown, uri.identity
         self.export = export = connection.export
         self.size_bytes, self.alignment = export.size_bytes, export.block_bytes
-        self.sector_bytes = export.block_bytes if 512 <= export.block_bytes <= 4096 else 512
+        self.sector_bytes = export.block_bytes if export.block_bytes <= 4096 else 512
         self.read_only = read_only or export.read_only
-        self.zeroes_cheaply = export.can_zero and export.can_trim
         self._lock, self.lock_fd = lock, lock.fd
         self._connection: Connection | None = None
         self._active: dict[Transfer, _Progress] = {}
@@ -117,30 +119,35 @@ class NbdDevice(QueuedDevice):
         connection, export, progress = self._connection, self.export, self._active[transfer]
         if connection is None:
             return
-        offset, left = transfer.offset + progress.done_bytes, transfer.length - progress.done_bytes
-        length = min(left, LONGEST_ZERO if transfer.op == Op.ZERO else export.payload_bytes)
         flags = libnbd.FLAG_FUA if export.can_fua and not export.can_flush else 0
-        then = partial(self._on_reply, transfer, length)
         if transfer.op == Op.FLUSH and export.can_flush:
-            connection.send("flush", (), 0, then)
+            connection.send("flush", (), 0, partial(self._on_reply, transfer, 0))
         elif transfer.op == Op.ZERO and export.can_zero:
-            flags |= libnbd.FLAG_FAST_ZERO if export.can_fast_zero and self.zeroes_cheaply else 0
-            connection.send("zero", (length, offset), flags, then)
+            self._send_zero(connection, transfer, flags)
         elif transfer.op in (Op.FLUSH, Op.ZERO):
             self._finish(transfer, 0 if transfer.op == Op.FLUSH else errno.EOPNOTSUPP)
         else:
-            data = libnbd.ffi.from_buffer(transfer.view()[progress.done_bytes :])
             command, flags = ("pread", 0) if transfer.op == Op.READ else ("pwrite", flags)
-            connection.send(command, (data, length, offset), flags, then)
+            data, offset = transfer.view()[progress.done_bytes :], transfer.offset + progress.done_bytes
+            connection.move(command, data, offset, flags, partial(self._on_reply, transfer))
         if connection is self._connection and (connection.has_results or connection.wants(WRITING)):
             self._needs_attention.set()
+
+    def _send_zero(self, connection: Connection, transfer: Transfer, flags: int) -> None:
+        """Whole grains go as fast zeros, whose answers tell whether zeroing is cheap. Their edges do not."""
+        export, progress = self.export, self._active[transfer]
+        offset, left = transfer.offset + progress.done_bytes, transfer.length - progress.done_bytes
+        length, head, on_reply = min(left, LONGEST_ZERO), -offset % FAST_ZERO_GRAIN, self._on_reply
+        may_be_fast = export.can_fast_zero and export.can_trim and not progress.refused_fast_zero
+        if may_be_fast and length >= head + FAST_ZERO_GRAIN:
+            length = head or length - length % FAST_ZERO_GRAIN
+            if not head:
+                flags, on_reply = flags | libnbd.FLAG_FAST_ZERO, self._on_fast_zero
+        connection.send("zero", (length, offset), flags, partial(on_reply, transfer, length))
 
     def _on_reply(self, transfer: Transfer, length: int, error: int) -> None:
         if error == errno.ESHUTDOWN or (error and self._connection and self._connection.is_broken):
             return self._session.cancel()
-        if error == errno.EOPNOTSUPP and transfer.op == Op.ZERO and self.zeroes_cheaply:
-            self.zeroes_cheaply = False
-            return self._send(transfer)
         progress = self._active[transfer]
         progress.done_bytes += length
         if not error and progress.done_bytes < transfer.length:
@@ -150,6 +157,13 @@ class NbdDevice(QueuedDevice):
         elif not error and transfer.op != Op.READ and self.export.can_flush:
             self._writes += 1
         return self._finish(transfer, error)
+
+    def _on_fast_zero(self, transfer: Transfer, length: int, error: int) -> None:
+        if error == errno.EOPNOTSUPP:
+            self.zeroes_cheaply, self._active[transfer].refused_fast_zero = False, True
+            return self._send(transfer)
+        self.zeroes_cheaply |= not error
+        return self._on_reply(transfer, length, error)
 
     def _finish(self, transfer: Transfer, error: int) -> None:
         del self._active[transfer]
@@ -164,6 +178,7 @@ class NbdDevice(QueuedDevice):
     def _adopt(self, connection: Connection) -> None:
         self._lock.remember(connection.socket)
         self._connection, self.export = connection, connection.export
+        self.zeroes_cheaply = self.export.can_zero and self.export.can_trim
         self._session, self._patient = trio.CancelScope(), True
         self._reconnected.set()
         self._reconnected = trio.Event()

@@ -7,7 +7,7 @@ from functools import partial
 import trio
 
 from fusecache.devices.core import Device, Op
-from fusecache.devices.libnbd import READING, WRITING, Connection, ffi
+from fusecache.devices.libnbd import READING, WRITING, Connection
 from fusecache.devices.queued import QueuedDevice, Transfer
 
 PAUSE_SECONDS = 0.01
@@ -24,8 +24,14 @@ class _Reader(QueuedDevice):
     def start(self, transfer: Transfer) -> None:
         if self.gave_up or transfer.op != Op.READ:
             return transfer.finish(errno.EIO)
-        arguments = (ffi.from_buffer(transfer.view()), transfer.length, transfer.offset)
-        return self._connection.send("pread", arguments, 0, partial(self._finish, transfer))
+        return self._read_on(transfer, 0)
+
+    def _read_on(self, transfer: Transfer, done_bytes: int, length: int = 0, error: int = 0) -> None:
+        done_bytes += length
+        if error or self.gave_up or done_bytes == transfer.length:
+            return self._finish(transfer, error)
+        data, offset = transfer.view()[done_bytes:], transfer.offset + done_bytes
+        return self._connection.move("pread", data, offset, 0, partial(self._read_on, transfer, done_bytes))
 
     def _finish(self, transfer: Transfer, error: int) -> None:
         if transfer in self.transfers:

@@ -59,9 +59,11 @@ async def test_a_flush_reaches_the_server_and_a_zero_is_never_a_trim(disk, tmp_p
 
 
 async def test_a_server_that_cannot_zero_quickly_does_not_count_as_cheap():
-    with Nbdkit("--filter=nozero", "memory", "1M", "zeromode=emulate") as server:
+    with Nbdkit("--filter=nozero", "memory", "16M", "zeromode=emulate") as server:
         async with opened(server.uri) as device:
-            await device.zero(0, 4096)
+            await device.write(0, b"x" * 16 * MIB)
+            await device.zero(4096, 12 * MIB)
+            assert await content(device, 4095, 12 * MIB + 2) == b"x" + bytes(12 * MIB) + b"x"
             assert not device.zeroes_cheaply
 
 
