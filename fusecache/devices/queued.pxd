@@ -15,6 +15,7 @@ cdef class Transfer:
     cdef readonly Buffer buffer
     cdef readonly size_t start
     cdef uint64_t done
+    cdef unsigned resends
 
     cpdef finish(self, int error)
 

@@ -1,6 +1,6 @@
 """What all real devices share: bounds, alignment, a limit on the queue's depth, and a close that never hangs."""
 
-from libc.errno cimport EINVAL, EIO, EOPNOTSUPP, EROFS
+from libc.errno cimport EAGAIN, EINVAL, EIO, EOPNOTSUPP, EROFS
 
 from collections import deque
 
@@ -8,9 +8,11 @@ import trio
 
 from fusecache.devices.aligning import Aligner
 
-from fusecache.devices.core cimport FLUSH, WRITE, ZERO
+from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO
 
 CLOSE_GRACE_SECONDS = 0.5
+# Each pause is one step longer than the last, which comes to 4.5 s in all.
+MOST_RESENDS, RESEND_STEP_SECONDS = 300, 0.0001
 
 
 cdef class Transfer:
@@ -25,6 +27,9 @@ cdef class Transfer:
     cpdef finish(self, int error):
         cdef QueuedDevice device = self.device
         cdef Io io = self.io
+        if error == EAGAIN and io is not None and self.may_be_resent():
+            trio.lowlevel.spawn_system_task(self.resend)
+            return
         device.transfers.discard(self)
         device.started -= 1
         if device.backlog:
@@ -42,6 +47,21 @@ cdef class Transfer:
             io.complete(error)
         if device.patches:
             device.aligner.advance()
+
+    def may_be_resent(self):
+        """io_uring passes on the EAGAIN of a driver that is short of something for a moment.
+
+        A flush of the page cache reports a lost write only once, so a second one would vouch for it.
+        """
+        return self.resends < MOST_RESENDS and (self.op != FLUSH or self.device.alignment > 1)
+
+    async def resend(self):
+        self.resends += 1
+        await trio.sleep(self.resends * RESEND_STEP_SECONDS)
+        if self.device.closed:
+            self.finish(EIO)
+        else:
+            self.device.start(self)
 
 
 cdef class QueuedDevice(Device):
@@ -66,7 +86,9 @@ cdef class QueuedDevice(Device):
     cdef int refusal(self, Io io) noexcept:
         if self.closed:
             return EIO
-        if self.lasting_error:
+        # A deleted cache file may hold the only copy of dirty data. A backing file, which can be recognised
+        # when it is put back, fails its reads too: it is only opened anew after errors in a row.
+        if self.lasting_error and (io.op != READ or self.sign_of_change is not None):
             return self.lasting_error
         if io.offset > self.size_bytes or io.length > self.size_bytes - io.offset:
             return EINVAL

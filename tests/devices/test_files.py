@@ -91,16 +91,23 @@ async def test_a_file_cut_short_fails_its_flush_until_it_has_been_measured(paren
 
 
 @pytest.mark.parametrize("parent", ["/var/tmp", "/dev/shm"])
-async def test_a_deleted_file_fails_its_next_flush_and_all_that_follows_also_for_a_successor(parent):
+async def test_a_deleted_file_fails_its_next_flush_and_all_later_writes_also_for_a_successor(parent):
     with folder_in(parent) as folder:
         async with opened(sparse_file(folder / "disk")) as device:
             kept = os.dup(device.lock_fd)
             moved = (folder / "disk").rename(folder / "moved")
+            await device.write(0, b"kept")
             await device.flush()
             sparse_file(folder / "disk").rename(moved)
-            for attempt in (device.flush, lambda: device.read(0, 512)):
+            for attempt in (
+                device.flush,
+                lambda: device.write(0, b"x"),
+                lambda: device.zero(0, 4096),
+                device.flush,
+            ):
                 with pytest.raises(OSError, match="Stale"):
                     await attempt()
+            assert await content(device, 0, 4) == b"kept"
         async with opened(moved, lock_fd=kept) as successor:
             os.close(kept)
             with pytest.raises(OSError, match="Stale"):
