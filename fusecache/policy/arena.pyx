@@ -4,7 +4,7 @@ from fusecache.policy.memory cimport Memory
 
 
 cdef class Arena:
-    def __init__(self):
+    def __cinit__(self):
         self.arrays = []
 
     cdef void* zeros(self, size_t count, size_t item_bytes) except NULL:

@@ -2,6 +2,7 @@ from enum import IntEnum
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import disjoint_base
 
 from fusecache.tunables import PoolSettings
 
@@ -14,6 +15,7 @@ class BucketState(IntEnum):
     RETIRED = 5
     RESERVED = 6
 
+@disjoint_base
 class Occupancy:
     bucket_shift: int
     bucket_count: int
@@ -21,6 +23,7 @@ class Occupancy:
     free_buckets: int
     backing_blocks: int
 
+@disjoint_base
 class Policy:
     def __init__(self, pool: Occupancy, settings: PoolSettings) -> None: ...
     def configure(self, settings: PoolSettings) -> None: ...

@@ -1,8 +1,11 @@
+from typing import final
+
 import numpy as np
 from numpy.typing import NDArray
 
 LIVE_RATE: float
 
+@final
 class Sampler:
     accesses: int
     def __init__(self, rate: float = ...) -> None: ...

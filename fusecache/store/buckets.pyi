@@ -2,10 +2,12 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import disjoint_base
 
 from fusecache.devices.guard import Guard
 from fusecache.policy.base import Occupancy, Policy
 
+@disjoint_base
 class Buckets(Occupancy):
     policy: Policy
     bucket_state: NDArray[np.uint8]
@@ -16,6 +18,7 @@ class Buckets(Occupancy):
     bucket_generation: NDArray[np.uint32]
     bucket_opened_at: NDArray[np.uint64]
     bucket_cache: NDArray[np.uint8]
+    devices: list[Guard | None]  # by the cache's number
     retired: list[int]
     buckets_opened: int
     spare_buckets: int  # free buckets that only reclaim's own copies may use

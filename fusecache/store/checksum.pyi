@@ -1,1 +1,3 @@
+__pyx_capi__: dict[str, object]
+
 def checksum(data: bytes | bytearray | memoryview, seed: int = 0) -> int: ...

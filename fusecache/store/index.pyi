@@ -1,8 +1,9 @@
 from collections.abc import Iterator
-from typing import Any, TypedDict
+from typing import Any, TypedDict, type_check_only
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import disjoint_base
 
 from fusecache.store.buckets import Buckets
 from fusecache.store.tail import Tail
@@ -16,6 +17,7 @@ WORD_DEVICE_SHIFT: int
 WORD_SECTORS_SHIFT: int
 RECORD_FRESH: int  # in a record's word: the data is new, and not only its flags
 
+@type_check_only
 class Holdings(TypedDict):
     blocks: int
     dirty_blocks: int
@@ -24,6 +26,7 @@ class Holdings(TypedDict):
     pinned_blocks: int
     lost_blocks: int
 
+@disjoint_base
 class Index(Buckets):
     tail: Tail
     slot_words: NDArray[np.uint64]

@@ -1,5 +1,5 @@
 from enum import IntEnum
-from typing import TypedDict
+from typing import TypedDict, type_check_only
 
 from fusecache.devices.core import Buffer
 from fusecache.store.index import Index
@@ -9,6 +9,7 @@ class Kind(IntEnum):
     TABLE = 2
     CATALOGUE = 3
 
+@type_check_only
 class Header(TypedDict):
     checksum: int
     number: int

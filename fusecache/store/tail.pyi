@@ -1,7 +1,10 @@
 from collections.abc import Callable
 
+from typing_extensions import disjoint_base
+
 TAIL_BYTES: int
 
+@disjoint_base
 class Tail:
     limit: int
     stopped: bool

@@ -1,9 +1,11 @@
 from enum import IntEnum
+from typing import final
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import disjoint_base
 
-from fusecache.devices.core import Buffer
+from fusecache.devices.core import Buffer, Io
 from fusecache.store.index import Index
 
 class Purpose(IntEnum):
@@ -12,8 +14,13 @@ class Purpose(IntEnum):
     FILL = 2
     COPY = 3
 
+@disjoint_base
 class Listener: ...
 
+@final
+class Piece(Io): ...
+
+@disjoint_base
 class Transfer:
     buffer: Buffer
     start: int
@@ -26,6 +33,7 @@ class Transfer:
 class Fetch(Transfer):
     def __init__(self, index: Index, slots: NDArray[np.uint32]) -> None: ...
 
+@disjoint_base
 class Append(Transfer):
     cancelled: bool
     buckets_needed: int  # free buckets that the last `begin` asked for

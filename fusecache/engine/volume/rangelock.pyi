@@ -1,3 +1,6 @@
+from typing_extensions import disjoint_base
+
+@disjoint_base
 class RangeLock:
     held: int
     def overlaps(self, first: int, end: int) -> bool: ...

@@ -15,7 +15,7 @@ cdef bint any_overlap(list waiting, uint64_t first, uint64_t end) except -1:
 cdef class RangeLock:
     """Only requests under way hold ranges, so a plain list is the fastest thing to search."""
 
-    def __init__(self):
+    def __cinit__(self):
         self.waiting = []
 
     def __dealloc__(self):

@@ -1,6 +1,8 @@
 from collections.abc import Awaitable
 from enum import IntEnum
-from typing import TypedDict
+from typing import TypedDict, type_check_only
+
+from typing_extensions import disjoint_base
 
 from fusecache.devices.core import Buffer, Op
 from fusecache.store.transfer import Append, Fetch, Listener
@@ -19,6 +21,7 @@ class Obstacle(IntEnum):
     BAD_BACKING = 3
     NO_ROOM = 4
 
+@type_check_only
 class Counters(TypedDict):
     requests: int  # reads, writes and discards
     cache_hits: int  # these four count read requests
@@ -38,6 +41,10 @@ class Counters(TypedDict):
     latency_ns: list[int]  # the sum, by Op
     latency_bins: list[list[int]]  # by Op: bin i is up to 2**i microseconds, and the last has no bound
 
+@disjoint_base
+class Handler: ...
+
+@disjoint_base
 class Request(Listener):
     op: Op
     offset: int
@@ -59,6 +66,7 @@ class Request(Listener):
     def end(self, error: int) -> None: ...
     def view(self) -> memoryview: ...
 
+@disjoint_base
 class AwaitedRequest(Request):
     error: int
     deferred: bool

@@ -1,9 +1,11 @@
 from collections.abc import Sequence
 from enum import IntEnum
 
+from typing_extensions import disjoint_base
+
 from fusecache.devices.guard import Guard
 from fusecache.engine.volume.rangelock import RangeLock
-from fusecache.engine.volume.request import Counters, Request
+from fusecache.engine.volume.request import Counters, Handler, Request
 from fusecache.store.index import Index
 
 class Mode(IntEnum):
@@ -17,7 +19,8 @@ class Route(IntEnum):
     THROUGH = 1
     BYPASS = 2
 
-class Router:
+@disjoint_base
+class Router(Handler):
     backing: Guard
     index: Index | None
     device_id: int
@@ -27,6 +30,7 @@ class Router:
     cutoff_percent: int
     writers: RangeLock
     backing_writers: RangeLock
+    def __init__(self, backing: Guard, counters: memoryview) -> None: ...
     def counts(self) -> Counters: ...
     @property
     def requests(self) -> int: ...

@@ -1,4 +1,5 @@
 from collections.abc import Callable
+from typing import final
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from fusecache.store.index import Index
 from fusecache.store.patch import Patch
 from fusecache.store.transfer import Append, Purpose
 
+@final
 class Volume(Reader):
     sequential_cutoff: int
     writes_freely: bool
