@@ -5,6 +5,7 @@ PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -n 2
 COPY_SOURCES := tar -c --exclude '*.so' --exclude __pycache__ \
 	pyproject.toml README.md fusecache cli tests examples docs | tar -x -C
+CYTHON_FILES := $(filter-out fusecache/devices/% fusecache/fs/%,$(shell find fusecache -name '*.pyx' -o -name '*.pxd'))
 export PATH := $(PATH):/usr/sbin:/sbin
 
 # Where `make install` puts the program's own environment, and the links to its two commands.
@@ -84,9 +85,12 @@ test: build ## Run the tests
 lint: build ## Check style, types and the direction of imports
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	@PATH=$(BIN):$$PATH $(BIN)/cython-lint $(CYTHON_FILES)
 	@mkdir -p build/typed && ln -sfn ../../cli build/typed/fusecache_cli
 	MYPYPATH=build/typed $(BIN)/mypy --strict -p fusecache -p fusecache_cli
+	@$(BIN)/python -m mypy.stubtest $(subst /,.,$(basename $(filter %.pyx,$(CYTHON_FILES))))
 	$(BIN)/lint-imports
+	$(BIN)/python -m pytest -q tests/structure
 
 test-long: build ## Run the tests that are too slow for `make test`
 	@.ci/install-packages $(TEST_PACKAGES)
