@@ -10,8 +10,6 @@ from fusecache.devices.core import Op
 from fusecache.engine.volume.request import Request
 from tests.rig import MIB, Rig, fails, noise
 
-pytestmark = pytest.mark.usefixtures("autojump_clock")
-
 OLD, NEW = noise(4096, 1), noise(4096, 2)
 
 
@@ -48,7 +46,7 @@ async def refused_discard(image, offset, length):
         yield
 
 
-async def test_a_discard_on_a_hung_device_changes_nothing():
+async def test_a_discard_on_a_hung_device_changes_nothing(autojump_clock):
     rig = Rig()
     rig.disk.poke(MIB, OLD * 3)
     async with rig.image("writeback") as image:
@@ -71,7 +69,7 @@ async def test_a_discard_on_a_hung_device_changes_nothing():
 
 
 @pytest.mark.parametrize("then", ["drain", "detach", "lose the cache", "write through"])
-async def test_late_zeros_never_land_on_a_later_write(then):
+async def test_late_zeros_never_land_on_a_later_write(then, autojump_clock):
     rig = Rig(disk_timing=SlowZeros(20))
     async with rig.image("writeback", writeback_running=0) as image:
         if then != "lose the cache":
@@ -93,7 +91,7 @@ async def test_late_zeros_never_land_on_a_later_write(then):
         assert rig.disk.peek(MIB - 4096, 8192, durable=True) == NEW * 2
 
 
-async def test_a_slow_device_may_take_long_over_a_discard():
+async def test_a_slow_device_may_take_long_over_a_discard(autojump_clock):
     rig = Rig(size=4096 * MIB, disk_timing=SlowZeros(0.01, per_byte=1 / (50 * MIB)))
     rig.disk.poke(4000 * MIB, OLD)
     async with rig.image("writeback") as image:

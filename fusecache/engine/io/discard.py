@@ -75,7 +75,8 @@ class _Discard:
     async def run(self) -> None:
         patience, failure = self._image.discards.patience_seconds, None
         if patience is None:
-            return await self._work()
+            await self._work()
+            return
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._watch, patience)
             try:
