@@ -53,8 +53,8 @@ class Rig:
             await format_pool(self.caches, bucket_bytes=self.bucket, uuid=UUID(int=1), token=1)
         plan = plan or Plan([cache.location for cache in self.caches], [("data", "disk")] if first else [])
         plan.device_settings |= settings | ({"cache_mode": mode} if mode else {})
-        async with open_pool(self.host, plan) as pool:
-            yield pool
+        async with open_pool(self.host, plan) as self.running:
+            yield self.running
 
     @contextlib.asynccontextmanager
     async def image(self, mode=None, plan=None, **settings):
@@ -67,7 +67,7 @@ class Rig:
         with trio.CancelScope() as scope:
             async with self.image(mode, **settings) as image:
                 yield image
-                image.pool.abandon()
+                self.running.abandon()
                 scope.cancel()
                 await trio.lowlevel.checkpoint()
         await trio.sleep(1)

@@ -12,7 +12,10 @@ from fusecache.control.figures import cache_wear
 from fusecache.control.jobs import Job, Work, as_refusal
 from fusecache.control.writes import Write, default_name
 from fusecache.devices.uri import is_uri
+from fusecache.engine.image import attachment, warming
 from fusecache.engine.image.image import Image
+from fusecache.engine.manage.register_backing import add_backing, remove_backing
+from fusecache.engine.manage.register_cache import add_cache, cache_to_remove, remove_cache
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
@@ -59,7 +62,7 @@ def _list_given_up(job: Job, name: str, ranges: Ranges) -> None:
 async def register_dev(context: Context, _: object, write: Write) -> None:
     name, location, mode = write.registration()
     name = default_name(location) if name is None else name
-    await context.pool.add_backing(name, location, {"cache_mode": mode} if mode else {})
+    await add_backing(context.pool, name, location, {"cache_mode": mode} if mode else {})
 
 
 async def drain(context: Context, image: Image, write: Write) -> None:
@@ -72,7 +75,9 @@ async def drain(context: Context, image: Image, write: Write) -> None:
 
 async def detach(context: Context, image: Image, write: Write) -> None:
     async def work(job: Job) -> None:
-        given_up = await image.detach(discard_dirty=write.discards_dirty_data, progress=job.report)
+        given_up = await attachment.detach(
+            image, discard_dirty=write.discards_dirty_data, progress=job.report
+        )
         _list_given_up(job, image.name, given_up)
 
     await _start(context, write, "detach", image.name, work)
@@ -95,7 +100,7 @@ async def attach(context: Context, image: Image, write: Write) -> None:
         )
     if image.store:
         raise FusecacheError(f"{image.name} is attached already")
-    await image.attach()
+    await attachment.attach(image)
 
 
 async def unregister(context: Context, image: Image, write: Write) -> None:
@@ -104,7 +109,7 @@ async def unregister(context: Context, image: Image, write: Write) -> None:
     async def work(job: Job) -> None:
         await _refuse_if_open(context, image)
         discard = write.discards_dirty_data
-        given_up = await context.pool.remove_backing(image, discard_dirty=discard, progress=job.report)
+        given_up = await remove_backing(context.pool, image, discard_dirty=discard, progress=job.report)
         _list_given_up(job, image.name, given_up)
 
     await _refuse_if_open(context, image)
@@ -126,17 +131,17 @@ async def _refuse_if_open(context: Context, image: Image) -> None:
 
 async def grow(context: Context, image: Image, write: Write) -> None:
     async def work(job: Job) -> None:
-        await image.grow()
+        await attachment.grow(image)
 
     await _start(context, write, "grow", image.name, work, patience_seconds=_GROW_SECONDS)
 
 
 async def warm(context: Context, image: Image, write: Write, *, pin: bool = False) -> None:
     start, length = write.span()
-    image.check_warm(start, length, pin=pin)
+    warming.blocks_to_warm(image, start, length, pin)
 
     async def work(job: Job) -> None:
-        await image.warm(start, length, pin=pin, progress=job.report)
+        await warming.warm(image, start, length, pin=pin, progress=job.report)
 
     await _start(context, write, "pin" if pin else "warm", image.name, work)
 
@@ -147,7 +152,7 @@ async def pin(context: Context, image: Image, write: Write) -> None:
 
 async def unpin(context: Context, image: Image, write: Write) -> None:
     start, length = write.span()
-    await _start(context, write, "unpin", image.name, lambda job: image.unpin(start, length))
+    await _start(context, write, "unpin", image.name, lambda job: warming.unpin(image, start, length))
 
 
 async def force_start(context: Context, image: Image, write: Write) -> None:
@@ -171,11 +176,11 @@ async def clear_stats(context: Context, image: Image | None, write: Write) -> No
 
 
 async def register_cache(context: Context, _: object, write: Write) -> None:
-    await context.pool.add_cache(write.location())
+    await add_cache(context.pool, write.location())
 
 
 async def unregister_cache(context: Context, cache: Cache, write: Write) -> None:
-    context.pool.check_remove_cache(cache.name)
+    cache_to_remove(context.pool, cache.name)
     if context.jobs.is_running("unregister", cache.name):
         raise FusecacheError(
             f"{cache.name} is being unregistered already; see `fusecache status`", errno.EBUSY
@@ -185,7 +190,7 @@ async def unregister_cache(context: Context, cache: Cache, write: Write) -> None
 
 async def _remove(context: Context, cache: Cache, write: Write, job: Job) -> None:
     discard = write.discards_dirty_data
-    given_up = await context.pool.remove_cache(cache.name, discard_dirty=discard, progress=job.report)
+    given_up = await remove_cache(context.pool, cache.name, discard_dirty=discard, progress=job.report)
     for name, ranges in given_up.items():
         _list_given_up(job, name, ranges)
 
@@ -202,11 +207,11 @@ async def register(context: Context, _: object, write: Write) -> None:
     location = write.location()
     try:
         if not is_uri(location):
-            await context.pool.add_cache(location)
+            await add_cache(context.pool, location)
             return
     except NotACacheError:
         pass
-    await context.pool.add_backing(default_name(location), location)
+    await add_backing(context.pool, default_name(location), location)
 
 
 async def register_quiet(context: Context, _: object, write: Write) -> None:
@@ -253,7 +258,9 @@ async def unregister_pool(context: Context, _: object, write: Write) -> None:
     async def work(job: Job) -> None:
         # Once all is home, the cache devices have nothing to hand on to each other.
         for image in list(pool.images.values()):
-            given_up = await image.detach(discard_dirty=write.discards_dirty_data, progress=job.report)
+            given_up = await attachment.detach(
+                image, discard_dirty=write.discards_dirty_data, progress=job.report
+            )
             _list_given_up(job, image.name, given_up)
         while present := [cache for cache in pool.caches if cache.present]:
             await _remove(context, present[-1], write, job)

@@ -58,7 +58,7 @@ def backing_uuid(image: Image) -> UUID:
     try:
         return UUID(image.name)
     except ValueError:
-        return uuid5(NAMESPACE_URL, ascii(image.identity))
+        return uuid5(NAMESPACE_URL, ascii(image.entry.identity))
 
 
 def device_number(location: str) -> str | None:

@@ -15,6 +15,7 @@ from fusecache.control.metrics import metrics
 from fusecache.control.stats import PERIODS, Counts
 from fusecache.control.status import status
 from fusecache.engine.image.image import Image
+from fusecache.engine.image.warming import pinned_ranges
 from fusecache.engine.pool import Pool
 from fusecache.sim.curve import Curve
 from fusecache.store.cache import Cache
@@ -122,7 +123,7 @@ BACKING: Table[Image] = Table(
     File(
         "pinned",
         "The pinned ranges, a line each, or `none`",
-        lambda c, i: "\n".join(format_range(*each) for each in i.pins) or "none",
+        lambda c, i: "\n".join(format_range(*each) for each in pinned_ranges(i)) or "none",
     ),
     File(
         "running",
@@ -219,12 +220,12 @@ INTERNAL: Table[None] = Table(
     File(
         "writeback_keys_done",
         "Blocks that writeback has made clean",
-        lambda c, _: sum(i.cleaned_blocks for i in c.pool.images.values()),
+        lambda c, _: sum(i.cleaner.cleaned_blocks for i in c.pool.images.values()),
     ),
     File(
         "writeback_keys_failed",
         "Blocks that it wrote home in vain, as they were rewritten meanwhile",
-        lambda c, _: sum(i.rewritten_blocks for i in c.pool.images.values()),
+        lambda c, _: sum(i.cleaner.rewritten_blocks for i in c.pool.images.values()),
     ),
     File("cache_read_races", "0, as no bucket is reused while it is being read", lambda *_: 0),
     File(

@@ -66,7 +66,7 @@ class Layout:
     def root(self) -> Directory:
         pool = self._context.pool
         images = list(pool.images.values())
-        shape = (pool.uuid, images, [image.volume.index for image in images], pool.caches)
+        shape = (pool.uuid, images, [image.volume.index for image in images], list(pool.caches))
         if shape != self._shape:
             self._shape, self._root = shape, self._build()
         return self._root

@@ -43,7 +43,7 @@ OF_POOL: list[Metric[Context]] = [
         "Share of buckets that are free or clean",
         lambda c: available_percent(c) / 100,
     ),
-    Metric("pool_problems", "Things wrong with the cache devices", lambda c: len(c.pool.problems())),
+    Metric("pool_problems", "Things wrong with the cache devices", lambda c: len(c.pool.caches.problems())),
 ]
 OF_CACHE: list[Metric[Cache]] = [
     Metric("cache_up", "1 unless the cache device has failed or is lost", lambda c: int(c.working)),
@@ -59,13 +59,13 @@ OF_IMAGE: list[Metric[Image]] = [
     Metric("device_up", "1 while the backing device is there", lambda i: int(not i.backing.absence)),
     Metric("device_problems", "Things wrong with it, which `status` explains", lambda i: len(i.problems())),
     Metric("device_size_bytes", "Size of the image", lambda i: i.size_bytes),
-    Metric("device_cached_bytes", "Its data in the cache", lambda i: i.holdings()["blocks"] * BLOCK_BYTES),
+    Metric("device_cached_bytes", "Its data in the cache", lambda i: i.cached.count("blocks") * BLOCK_BYTES),
     Metric("device_dirty_bytes", "Its data that only the cache has", lambda i: i.dirty_bytes),
     Metric("backing_read_bytes_total", "Read from the backing device", lambda i: i.backing.device.read_bytes),
     Metric("backing_written_bytes_total", "Written to it", lambda i: i.backing.device.written_bytes),
     Metric("backing_io_errors_total", "Its transfers that failed", lambda i: i.backing.device.errors),
     Metric(
-        "writeback_bytes_total", "Dirty data written to the backing device", lambda i: i.written_back_bytes
+        "writeback_bytes_total", "Dirty data written to the backing device", lambda i: i.cleaner.written_bytes
     ),
     Metric("writeback_target_bytes", "The controller's target for dirty data", lambda i: i.writeback.target),
     Metric("writeback_rate_bytes_per_second", "Pace of writeback", lambda i: i.writeback.rate),

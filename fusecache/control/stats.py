@@ -118,7 +118,7 @@ class Statistics:
         return Counts(*map(sum, zip(self._departed, *map(counts_of, self._histories), strict=True)))
 
     def _follow(self, image: Image) -> None:
-        if image.is_registered:
+        if image.entry.is_registered:
             self._history(image)
         elif self._histories.pop(image, None):
             self._departed = self._departed.plus(counts_of(image))

@@ -10,6 +10,7 @@ import trio
 from fusecache.control.context import Context
 from fusecache.control.figures import available_percent, cache_wear
 from fusecache.engine.image.image import Image
+from fusecache.engine.image.warming import pinned_ranges
 from fusecache.engine.writeback.writeback import Gear
 from fusecache.store.cache import Cache
 from fusecache.text import redacted
@@ -35,7 +36,7 @@ def _whole(context: Context, devices: list[Json]) -> Json:
         "pid": os.getpid(),
         "mountpoint": context.mount.mountpoint,
         "uptime_seconds": round(trio.current_time() - context.started_at, 3),
-        "problems": [*pool.problems(), *of_devices],
+        "problems": [*pool.caches.problems(), *of_devices],
         "pool": _pool(context),
         "caches": [_cache(context, cache) for cache in pool.caches],
         "devices": devices,
@@ -73,14 +74,14 @@ def _cache(context: Context, cache: Cache) -> Json:
 
 def _device(image: Image) -> Json:
     counts, throttle = image.volume.counts(), image.throttle
-    pins = list(image.pins) if image.record.pins else []
+    pins = list(pinned_ranges(image)) if image.record.pins else []
     return {
         "name": image.name,
         "path": image.location,
         "label": image.settings.label,
         "size_bytes": image.size_bytes,
         "sector_bytes": image.sector_bytes,
-        "read_only": image.read_only,
+        "read_only": image.backing.read_only,
         "mode": image.settings.cache_mode,
         "state": image.state,
         "available": not image.backing.absence,
@@ -111,7 +112,7 @@ def _writeback(image: Image) -> Json:
         "state": "failing" if stuck and image.dirty_bytes else writeback.gear.value,
         "rate_bytes": writeback.rate,
         "target_bytes": writeback.target,
-        "written_bytes": image.written_back_bytes,
+        "written_bytes": image.cleaner.written_bytes,
         "drain_seconds": round(image.dirty_bytes / bandwidth, 1) if bandwidth else None,
         "full_speed_in_seconds": _full_speed_in(image),
     }
@@ -122,6 +123,6 @@ def _full_speed_in(image: Image) -> int | None:
     gear = image.writeback.gear
     if gear not in (Gear.PAUSED, Gear.PACED):
         return 0
-    if gear == Gear.PAUSED or not image.pool.settings.idle_max_writeback_rate:
+    if gear == Gear.PAUSED or not image.caches.settings.idle_max_writeback_rate:
         return None
-    return max(image.settings.writeback_delay - image.upkeep.idle_seconds, 1)
+    return max(image.settings.writeback_delay - image.writeback.idle_seconds, 1)

@@ -77,6 +77,6 @@ class Frontend:
 
 async def _resume(image: Image, request: Request) -> None:
     try:
-        await image.resume(request)
+        await image.io.resume(request)
     except Exception as error:
         request.finish(errno_for(error))

@@ -62,7 +62,7 @@ class Images:
     def refresh(self) -> None:
         """Follows the pool after an image came, went or grew."""
         for inode, image in list(self.by_inode.items()):
-            if not image.is_registered:
+            if not image.entry.is_registered:
                 del self.by_inode[inode], self._sizes[inode]
                 self._ledger.removals[image.number] += 1
                 self._ledger.opens[image.number] = 0

@@ -137,7 +137,7 @@ class Operations(pyfuse3.Operations):
         image = self._images.at(inode)
         if self._tree.is_leaving(image.name):
             raise OSError(errno.EBUSY, "it is being unregistered")
-        if image.read_only and flags & os.O_ACCMODE != os.O_RDONLY:
+        if image.backing.read_only and flags & os.O_ACCMODE != os.O_RDONLY:
             raise OSError(errno.EROFS, "its backing device is read-only")
         self._images.opened(inode)
         return FileInfo(fh=inode, keep_cache=False)
@@ -200,7 +200,7 @@ class Operations(pyfuse3.Operations):
         return attributes
 
     def _describe_image(self, image: Image) -> EntryAttributes:
-        mode = stat.S_IFREG | (0o400 if image.read_only else 0o600)
+        mode = stat.S_IFREG | (0o400 if image.backing.read_only else 0o600)
         attributes = self._attributes(self._images.inode_of(image), mode, image.size_bytes)
         attributes.st_blocks = -(-image.size_bytes // 512)  # tar takes a file without blocks for one hole
         return attributes

@@ -8,7 +8,8 @@ from trio.testing import wait_all_tasks_blocked
 
 from fusecache.devices.core import Buffer
 from fusecache.devices.null import NullDevice
-from fusecache.engine.image.image import LONGEST_REQUEST_BYTES, Image
+from fusecache.engine.image.image import Image
+from fusecache.engine.io.dispatch import LONGEST_REQUEST_BYTES
 from fusecache.sim.feeder import Feeder
 from fusecache.sim.schedule import TRACE_DEVICE_BYTES, in_pieces
 from fusecache.sim.setup import Counts, Setup, simulated_pool
@@ -55,7 +56,7 @@ async def _feed(image: Image, feeder: Feeder, requests: Requests, at: int, end: 
                     # Disks that take no time keep up with anything, if writeback is given its turn.
                     image.writeback.hurry()
                     await wait_all_tasks_blocked()
-                await image.resume(request)
+                await image.io.resume(request)
 
 
 async def pass_time(image: Image, seconds: float) -> None:

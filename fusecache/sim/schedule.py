@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fusecache.devices import core
-from fusecache.engine.image.image import LONGEST_REQUEST_BYTES
+from fusecache.engine.io.dispatch import LONGEST_REQUEST_BYTES
 from fusecache.sim.traces.requests import Op, Requests
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES
 

@@ -10,7 +10,8 @@ import trio
 from fusecache.devices.core import Buffer, Op
 from fusecache.devices.model import ModelDevice
 from fusecache.devices.timing import Disk, Ssd, Timing
-from fusecache.engine.image.image import LONGEST_REQUEST_BYTES, Image
+from fusecache.engine.image.image import Image
+from fusecache.engine.io.dispatch import LONGEST_REQUEST_BYTES
 from fusecache.engine.pool import Pool
 from fusecache.engine.volume.request import AwaitedRequest
 from fusecache.errors import FusecacheError
@@ -68,7 +69,7 @@ class Simulation:
     async def request(self, image: Image, stream: Stream | None, op: Op, offset: int, length: int) -> None:
         began = trio.current_time()
         try:
-            await image.run(AwaitedRequest(op, offset, length, self._data if op == Op.WRITE else None))
+            await image.io.run(AwaitedRequest(op, offset, length, self._data if op == Op.WRITE else None))
         except OSError as error:
             if self.pool.abandoned:
                 return
@@ -105,7 +106,7 @@ class Simulation:
                     await self.request(image, None, Op.FLUSH, 0, 0)
 
         for _ in range(load.depth):
-            self.pool.spawn(client)
+            self.pool.tasks.spawn(client)
         return stream
 
     def record(self) -> None:
@@ -118,10 +119,10 @@ class Simulation:
                 target=image.writeback.target,
                 rate=image.writeback.rate,
                 integral=image.writeback.integral,
-                drained=image.written_back_bytes - self._drained[number],
+                drained=image.cleaner.written_bytes - self._drained[number],
                 ratio=image.throttle.ratio if image.throttle.active else math.nan,
             )
-            self._drained[number] = image.written_back_bytes
+            self._drained[number] = image.cleaner.written_bytes
         for stream in timeline.streams:
             stream.end_row()
 

@@ -9,9 +9,13 @@ import msgspec
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES, MAX_BACKINGS
 from fusecache.tunables import Value
 
+REGIONS = 1 << 32
+
 DeviceId = Annotated[int, msgspec.Meta(ge=0, lt=MAX_BACKINGS)]
 BlockNumber = Annotated[int, msgspec.Meta(ge=0, le=MAX_BACKING_BYTES // BLOCK_BYTES)]
-Intent = Annotated[int, msgspec.Meta(ge=0, lt=MAX_BACKINGS << 32)]  # the device, then a 32-bit region
+Intent = Annotated[
+    int, msgspec.Meta(ge=0, lt=MAX_BACKINGS * REGIONS)
+]  # the device times REGIONS, plus a region
 
 MOST_PINS = 64
 MOST_UPDATE_BYTES = 8 << 20
@@ -75,10 +79,18 @@ class Catalogue:
         if record != self.backings[device]:
             self.set_backing(device, record)
 
-    def set_intent(self, intent: int, marked: bool) -> None:
+    def set_intent(self, device: int, region: int, marked: bool) -> None:
+        intent = device * REGIONS + region
         (self.intents.add if marked else self.intents.discard)(intent)
         self._changed_intents.add(intent)
         self.version += 1
+
+    def marked_regions(self, device: int) -> list[int]:
+        return sorted(intent % REGIONS for intent in self.intents if intent // REGIONS == device)
+
+    def clear_intents(self, device: int) -> None:
+        for region in self.marked_regions(device):
+            self.set_intent(device, region, False)
 
     def take_update(self, whole: bool) -> bytes:
         """What has changed since the last call, and with `whole` all the rest too."""

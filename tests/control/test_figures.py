@@ -9,6 +9,8 @@ import trio
 from fusecache.control.stats import TICK_SECONDS, Counts, History
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
+from fusecache.engine.image.warming import warm
+from fusecache.engine.manage.register_backing import add_backing
 from fusecache.sim.curve import Curve
 from fusecache.tunables import POLICIES
 from fusecache.units import human
@@ -143,7 +145,7 @@ async def test_priority_stats_count_buckets(autojump_clock, policy):
         await shell.echo(policy, "pool/cache_replacement_policy")
         image = shell.pool.images["data"]
         await image.write(0, noise(MIB))
-        await image.warm(4 * MIB, 2 * MIB)
+        await warm(image, 4 * MIB, 2 * MIB)
         await trio.sleep(0.1)
         shown, log = fields(shell.cat("cache0/priority_stats")), shell.pool.store.index.log_buckets
         buckets = {"Unused": 127 - 48 - log, "Clean": 32, "Dirty": 16, "Metadata": log}
@@ -186,7 +188,7 @@ async def test_metrics_are_exact_and_pass_promtool(autojump_clock):
     rig = Rig()
     rig.add("/odd\n\udcff", 4 * MIB)
     async with shell_on(rig, "writeback") as shell:
-        await shell.pool.add_backing('a "b" \\{é}', "/odd\n\udcff")
+        await add_backing(shell.pool, 'a "b" \\{é}', "/odd\n\udcff")
         await miss_once_and_hit_three_times(shell.pool.images["data"])
         await shell.pool.images["data"].write(MIB, bytes(1536))
         text = shell.cat("metrics") + "\n"

@@ -8,6 +8,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
+from fusecache.engine.manage.register_backing import add_backing
 from fusecache_cli.report import percent
 from fusecache_cli.status import render
 from fusecache_cli.top import Watch
@@ -59,7 +60,7 @@ async def test_long_and_odd_names_stay_text_within_the_width(autojump_clock):
     rig, path = Rig(), "/" + "p" * 200 + "\x1b[2J\n.img"
     rig.add(path, MIB)
     async with shell_on(rig) as shell:
-        await shell.pool.add_backing("[red]" + "n" * 120, path)
+        await add_backing(shell.pool, "[red]" + "n" * 120, path)
         assert "[red]nnn" in said(shell) and r"\n.img" in said(shell)
 
 

@@ -129,8 +129,8 @@ async def test_what_any_file_prints_can_be_written_back(autojump_clock):
 async def test_a_write_is_remembered_across_a_power_cut(autojump_clock):
     rig = Rig()
     values = {"data/p_term_inverse": "77", "data/label": "my disk", "pool/cache_priority_hit": "9"}
-    async with rig.until_crash() as image, trio.open_nursery() as nursery:
-        shell = Shell(image.pool, nursery)
+    async with rig.until_crash(), trio.open_nursery() as nursery:
+        shell = Shell(rig.running, nursery)
         for file, value in values.items():
             await shell.echo(f" {value}\r", file)
         await shell.echo("LRU", "cache0/cache_replacement_policy")

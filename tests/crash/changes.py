@@ -2,6 +2,9 @@
 
 import trio
 
+from fusecache.engine.image import attachment, warming
+from fusecache.engine.manage import register_cache
+from fusecache.engine.manage.register_backing import add_backing, remove_backing
 from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
 from fusecache.tunables import MODES, POLICIES
@@ -64,28 +67,28 @@ async def warm(life):
     if image := _some_image(life, attached=True):
         (offset, length), pin = some_range(life, image), life.chance.random() < 0.6
         try:
-            image.check_warm(offset, length, pin=pin)
+            warming.blocks_to_warm(image, offset, length, pin)
         except FusecacheError:
-            return await image.unpin()
-        await image.warm(offset, length, pin=pin)
+            return await warming.unpin(image)
+        await warming.warm(image, offset, length, pin=pin)
     return None
 
 
 async def unpin(life):
     if image := _some_image(life):
-        await image.unpin(*some_range(life, image))
+        await warming.unpin(image, *some_range(life, image))
 
 
 async def detach(life):
     if image := _some_image(life, attached=True):
         with life.changing(("attached", image.name), False):
-            await image.detach()
+            await attachment.detach(image)
 
 
 async def attach(life):
     if life.pool.store and (image := _some_image(life, attached=False)):
         with life.changing(("attached", image.name), True):
-            await image.attach()
+            await attachment.attach(image)
 
 
 async def grow(life):
@@ -94,14 +97,14 @@ async def grow(life):
         size = min(limit, disk.actual_bytes + life.chance.choice((100, SECTOR, BLOCK)))
         with life.changing(("size", image.name), size):
             disk.resize(size)
-            await image.grow()
+            await attachment.grow(image)
 
 
 async def register(life):
     if names := [name for name in life.world.references if name not in life.pool.images]:
         name, mode = life.chance.choice(names), life.chance.choice(("writeback", "writethrough"))
         with life.changing(("registered", name), True):
-            await life.pool.add_backing(name, name, {"cache_mode": mode})
+            await add_backing(life.pool, name, name, {"cache_mode": mode})
         life.in_use[name] = set()
 
 
@@ -115,7 +118,7 @@ async def unregister(life):
             world.facts.pop((subject, name), None)
         began = world.references[name].begin_flush()
         with life.changing(("registered", name), False):
-            await life.pool.remove_backing(image)
+            await remove_backing(life.pool, image)
         world.references[name].end_flush(began)
 
 
@@ -130,7 +133,7 @@ async def add_cache(life):
         if not world.members:
             _forget_settings(world)
         world.moving = name
-        await life.pool.add_cache(name)
+        await register_cache.add_cache(life.pool, name)
         world.learn_members(life.pool)
 
 
@@ -141,12 +144,12 @@ async def remove_cache(life):
     cache = life.chance.choice(pool.caches)
     name = cache.location
     for image in list(pool.images.values()):
-        await image.unpin()
+        await warming.unpin(image)
     if pool.store.failed or not any(each.working for each in pool.caches if each is not cache):
         _forget_settings(world)
         world.forsaken = frozenset(world.members) - {name}
     world.moving = name
-    await pool.remove_cache(cache.name)
+    await register_cache.remove_cache(pool, cache.name)
     world.learn_members(pool)
 
 

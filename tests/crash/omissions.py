@@ -16,13 +16,18 @@ from unittest.mock import patch
 import click
 
 from fusecache.engine.backing.backing import Backing
+from fusecache.engine.backing.barrier import Barrier
 from fusecache.engine.backing.claim import ClaimKeeper
 from fusecache.engine.backing.intents import Intents
 from fusecache.engine.backing.samples import Samples
+from fusecache.engine.caches.caches import Caches
 from fusecache.engine.image import attachment, connect
 from fusecache.engine.image.image import Image
 from fusecache.engine.image.upkeep import Upkeep
-from fusecache.engine.io import direct, writes
+from fusecache.engine.io.direct import Direct
+from fusecache.engine.io.fallback import Fallback
+from fusecache.engine.io.flushes import Flushes
+from fusecache.engine.io.writes import Writes
 from fusecache.engine.manage import register_backing
 from fusecache.engine.pool import Pool
 from fusecache.engine.writeback.cleaner import Cleaner
@@ -146,49 +151,49 @@ OMISSIONS = {
     "check of the last batch's data": Omission(
         Recovery._has_its_data, Recovery._replay_unmarked, instead=yes
     ),
-    "commit of an fsync": Omission(Log.commit, Image._flush),
+    "commit of an fsync": Omission(Log.commit, Flushes.flush),
     "backing flush of an fsync": Omission(Backing.flush, Backing.flush_for_fsync),
     "backing flush that a dead server owed": Omission(
         Backing.inherit, register_backing.forget_intents, instead=lambda real, backing: None
     ),
     "backing flush before blocks turn clean": Omission(Backing.flush, Cleaner.settle),
-    "backing flush before dirty blocks are dropped": Omission(Backing.flush, direct.send),
+    "backing flush before dirty blocks are dropped": Omission(Backing.flush, Direct.send),
     "backing flush before intents are cleared": Omission(Backing.flush, Intents.clear),
     "backing flush before sampling": Omission(Backing.flush, Samples._renew),
     "backing flush of a stop": Omission(Backing.flush, Upkeep.stop, "stop while detached"),
-    "backing flush of a start": Omission(Backing.flush, Upkeep.flush_and_sample),
+    "backing flush of a start": Omission(Backing.flush, Samples.flush_and_renew),
     "backing flush of an unregistering": Omission(
         Backing.flush_for_fsync, register_backing.remove_backing, "unregister while detached"
     ),
-    "commit of an intent": Omission(Intents.mark, direct._write, instead=no_version_later),
-    "commit of a struck sample": Omission(Samples.strike, Image.before_backing_write, instead=no_version),
-    "commit before writeback": Omission(Image.before_backing_write, Cleaner._write_held, instead=no_position),
-    "commit before a discard": Omission(Image.before_backing_write, direct.prepare, instead=no_position),
-    "commit of an admission": Omission(Pool.save_if_possible, connect.accept, "recovery of a failed cache"),
-    "commit of an image's setting": Omission(Pool.save_if_possible, Image.set),
-    "commit of the pool's setting": Omission(Pool.save_if_possible, Pool.set),
-    "commit of a detach": Omission(Pool.save_if_possible, attachment._let_go, "detach"),
-    "commit of an attach": Omission(Pool.save_if_possible, attachment.attach, "attach"),
+    "commit of an intent": Omission(Intents.mark, Direct._write, instead=no_version_later),
+    "commit of a struck sample": Omission(Samples.strike, Barrier.before_write, instead=no_version),
+    "commit before writeback": Omission(Barrier.before_write, Cleaner._write_held, instead=no_position),
+    "commit before a discard": Omission(Barrier.before_write, Direct.prepare, instead=no_position),
+    "commit of an admission": Omission(Caches.save_if_possible, connect.accept, "recovery of a failed cache"),
+    "commit of an image's setting": Omission(Caches.save_if_possible, Image.set),
+    "commit of the pool's setting": Omission(Caches.save_if_possible, Pool.set),
+    "commit of a detach": Omission(Caches.save_if_possible, attachment._let_go, "detach"),
+    "commit of an attach": Omission(Caches.save_if_possible, attachment.attach, "attach"),
     "commit of an unregistering": Omission(
-        Pool.save_if_possible, register_backing.remove_backing, "unregister"
+        Caches.save_if_possible, register_backing.remove_backing, "unregister"
     ),
     "checkpoint before the log moves": Omission(Log.checkpoint, Log.move, "live"),
     "claim before dirty data": Omission(
-        ClaimKeeper.admit_dirty, writes._write_cached, "first dirty data, and a cache device lost", shape=ONE
+        ClaimKeeper.admit_dirty, Writes._write_cached, "first dirty data, and a cache device lost", shape=ONE
     ),
     "claim before writing past a failed cache": Omission(
-        ClaimKeeper.lower_trust, Image.before_backing_write, "faults"
+        ClaimKeeper.lower_trust, Barrier.before_write, "faults"
     ),
     "claim of a lost cache device, before an fsync": Omission(
-        ClaimKeeper.note_losses, Image._flush, "a cache device fails in writeback, and the other is lost"
+        ClaimKeeper.note_losses, Flushes.flush, "a cache device fails in writeback, and the other is lost"
     ),
     "claim of a lost cache device, before a backing write": Omission(
         ClaimKeeper.note_losses,
-        Image.before_backing_write,
+        Barrier.before_write,
         "a cache device fails in writethrough, and the other is lost",
     ),
     "claim before leaving a failed cache": Omission(
-        ClaimKeeper.lower_trust, attachment.leave_failed_cache, "faults"
+        ClaimKeeper.lower_trust, Fallback.leave_failed_cache, "faults"
     ),
 }
 

@@ -44,8 +44,8 @@ def test_a_format_survives_a_cut_after_each_write(shape, used):
         try:
             async with life.serving(plan) as pool:
                 assert [cache.location for cache in pool.caches] == list(world.members)
-                outcomes.add("new" if pool.token == 2 else "old")
-                if pool.token == 2:
+                outcomes.add("new" if pool.caches.token == 2 else "old")
+                if pool.caches.token == 2:
                     assert pool.figures().used_bytes == 0
                 else:
                     await checks.after_start(life)

@@ -181,7 +181,7 @@ def one_fails_and_the_other_is_lost(mode):
                 await image.drain()
                 await workload.read(life, image, *span)
                 await trio.sleep(1)  # for the fill
-                await pool.save()
+                await pool.caches.save()
                 life.world.troubled, life.host.claim_seconds = True, 2
                 with trial.cutting(life, serving=False):
                     pool.store.fail(life.chance.choice(pool.caches), "it was pulled out")

@@ -4,8 +4,10 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.engine.image.image import Image
+from fusecache.engine.image import attachment
 from fusecache.engine.manage import membership
+from fusecache.engine.manage.register_backing import add_backing, remove_backing
+from fusecache.engine.manage.register_cache import add_cache, remove_cache
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from tests.rig import KIB, MIB, Rig, fails, noise, refused
@@ -18,27 +20,27 @@ async def test_a_device_that_joins_a_failed_cache_is_not_served_its_forerunners_
     other = rig.add("other", 16 * MIB)
     other.poke(MIB, OTHER)
     async with rig.image("writethrough") as image:
-        pool = image.pool
+        pool = rig.running
         await image.write(MIB, DATA)
         pool.store.fail(pool.caches[0], "it was pulled out")
         await image.write(0, DATA)
-        await pool.remove_backing(image)
-        successor = await pool.add_backing("other", "other", {})
+        await remove_backing(pool, image)
+        successor = await add_backing(pool, "other", "other", {})
         assert await successor.read(MIB, len(OTHER)) == OTHER
         claim = await rig.host.read_claim(other.identity)
-        assert (claim.pool, claim.trust) == (pool.token, "nothing")
+        assert (claim.pool, claim.trust) == (pool.caches.token, "nothing")
 
 
 async def register(rig, pool):
-    return await pool.add_backing("new", "new", {"cache_mode": "writeback", "writeback_running": 0})
+    return await add_backing(pool, "new", "new", {"cache_mode": "writeback", "writeback_running": 0})
 
 
 async def attach(rig, pool):
     rig.host.devices["new"].heal()
     image = await register(rig, pool)
-    await image.detach()
+    await attachment.detach(image)
     rig.host.devices["new"].fail(Op.FLUSH)
-    await image.attach()
+    await attachment.attach(image)
     return image
 
 
@@ -73,7 +75,7 @@ async def test_a_cache_device_that_hangs_as_it_is_wiped_does_not_hang_its_remova
         trio.lowlevel.spawn_system_task(release_late, rig.caches[0])
         began = trio.current_time()
         with pytest.raises(FusecacheError, match="timed out"):
-            await pool.remove_cache("cache0")
+            await remove_cache(pool, "cache0")
         assert trio.current_time() - began < 100
 
 
@@ -93,7 +95,7 @@ async def test_a_start_gives_up_a_join_that_it_cannot_finish(autojump_clock, mon
     with monkeypatch.context() as patches, pytest.raises(ZeroDivisionError):
         async with rig.pool() as pool:
             patches.setattr(membership, "settle", die)
-            await pool.add_cache("spare")
+            await add_cache(pool, "spare")
     monkeypatch.setattr(
         membership, "place_rings", lambda homes, *rest: place_rings(homes, *rest) if len(homes) == 1 else ()
     )
@@ -101,18 +103,20 @@ async def test_a_start_gives_up_a_join_that_it_cannot_finish(autojump_clock, mon
         assert [cache.location for cache in pool.caches] == ["c0"]
 
 
-@pytest.mark.parametrize("change", [Image.grow, Image.attach, lambda image: image.set("cache_mode", "none")])
+@pytest.mark.parametrize(
+    "change", [attachment.grow, attachment.attach, lambda image: image.set("cache_mode", "none")]
+)
 async def test_a_late_change_to_an_unregistered_device_leaves_its_successor_alone(change, autojump_clock):
     rig = Rig()
     rig.add("other", 8 * MIB)
     async with rig.image() as image:
-        await image.pool.remove_backing(image)
-        successor = await image.pool.add_backing("other", "other", {})
+        await remove_backing(rig.running, image)
+        successor = await add_backing(rig.running, "other", "other", {})
         rig.disk.resize(32 * MIB)
         before = successor.record
         with pytest.raises(FusecacheError, match="unregistered"):
             await change(image)
-        assert image.pool.catalogue.backings == {successor.volume.device_id: before}
+        assert rig.running.caches.catalogue.backings == {successor.volume.device_id: before}
 
 
 async def test_dirty_data_that_outlives_a_failed_cache_keeps_its_samples(autojump_clock):
@@ -121,7 +125,7 @@ async def test_dirty_data_that_outlives_a_failed_cache_keeps_its_samples(autojum
         await image.write(MIB, DATA)
         await image.flush()
         rig.disk.fail(Op.FLUSH)
-        image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+        rig.running.store.fail(rig.running.caches[0], "it was pulled out")
         await fails(image.write(0, DATA))
     assert (await rig.host.read_claim(rig.disk.identity)).trust == "dirty"
     rig.disk.fail(Op.FLUSH)

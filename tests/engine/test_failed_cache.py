@@ -6,6 +6,8 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
+from fusecache.engine.image.attachment import grow
+from fusecache.engine.manage.register_cache import add_cache, remove_cache
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from fusecache.store.index import WORD_PINNED
@@ -28,7 +30,7 @@ async def test_an_image_goes_on_without_a_cache_that_stops_taking_writes(mode, a
         await image.write(0, DATA)
         await image.flush()
         assert rig.disk.peek(0, len(DATA), durable=True) == DATA
-        assert image.state == "no cache" and "has failed" in image.pool.problems()[0]
+        assert image.state == "no cache" and "has failed" in rig.running.caches.problems()[0]
     rig.caches[0].heal()
     rig.host.reboot()
     async with rig.image() as image:
@@ -71,7 +73,7 @@ async def test_a_write_over_dirty_data_stays_if_the_cache_fails_meanwhile(mode, 
     async with rig.until_crash(power_cut=power_cut, survival=1.0) as image:
         await image.set("cache_mode", "writeback" if mode == "discard" else mode)
         await image.set("writeback_running", 0)
-        store = image.pool.store
+        store = rig.running.store
         rig.disk.on_change = lambda io: store.fail(store.caches[0], "it was pulled out")
         await (image.discard(MIB, 4096) if mode == "discard" else image.write(MIB, new))
         assert store.failed
@@ -88,7 +90,7 @@ async def test_a_successor_notices_a_failed_flush_that_the_last_server_never_saw
         await image.write(MIB, new)
     rig.caches[0].power_cut(survival=0)
     async with rig.image() as image:
-        assert "has dropped writes" in image.pool.problems()[0]
+        assert "has dropped writes" in rig.running.caches.problems()[0]
         await fails(image.flush())
     rig.host.reboot()
     async with rig.image() as image:
@@ -103,7 +105,7 @@ async def test_a_successor_does_not_take_old_damage_for_a_failed_flush(autojump_
         index = image.store.index
         index.set_flag(np.flatnonzero(index.slot_words).astype(np.uint32), WORD_PINNED, True)
     async with rig.image() as image:
-        assert image.pool.caches[0].working
+        assert rig.running.caches[0].working
         await fails(image.read(MIB, 4096))
         assert await image.read(MIB + 4096, len(DATA) - 4096) == DATA[4096:]
 
@@ -111,7 +113,7 @@ async def test_a_successor_does_not_take_old_damage_for_a_failed_flush(autojump_
 async def test_a_takeover_writes_no_superblock_before_the_pages_it_found_are_durable(autojump_clock):
     rig = Rig((8 * MIB,) * 3, cache_timing=Latency(0.01))
     async with rig.until_crash("writeback", power_cut=False, writeback_running=0) as image:
-        image.pool.store.fail(image.pool.caches[2], "it was pulled out")
+        rig.running.store.fail(rig.running.caches[2], "it was pulled out")
         await trio.sleep(1)
         await image.write(MIB, DATA)
         await image.flush()
@@ -129,8 +131,8 @@ async def test_a_cache_that_replaces_a_failed_one_takes_its_own_samples(autojump
         rig.caches[0].fail(Op.WRITE, Op.FLUSH)
         await image.write(UNSAMPLED, DATA)
         await image.write(0, DATA)
-        await image.pool.remove_cache("cache0")
-        await image.pool.add_cache("new")
+        await remove_cache(rig.running, "cache0")
+        await add_cache(rig.running, "new")
         await image.write(MIB, DATA)
         await image.flush()
     async with rig.image(plan=Plan(["new"])) as image:
@@ -143,7 +145,7 @@ async def test_a_growth_that_a_failed_cache_missed_is_no_sign_of_change(autojump
     async with rig.until_crash() as image:
         rig.caches[0].vanish(keeps_cache=True)
         rig.disk.resize(16 * MIB + 8192)
-        assert await image.grow()
+        assert await grow(image)
         await image.samples.renew()
         await fails(image.write(2 * MIB, DATA))
     async with rig.image() as image:
@@ -161,9 +163,9 @@ async def write_after_one_failed_and_lose_the_other(mode, caches=(8 * MIB, 8 * M
 
     async with rig.until_crash(mode, writeback_running=0, sequential_cutoff=0) as image:
         await image.read(UNSAMPLED, len(LONG))
-        await image.pool.save()
+        await rig.running.caches.save()
         rig.host.write_claim = slowly
-        image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+        rig.running.store.fail(rig.running.caches[0], "it was pulled out")
         await image.write(UNSAMPLED, LONG)
         await image.flush()
     del rig.host.devices["c1"]
@@ -214,7 +216,7 @@ async def test_a_third_device_cannot_vouch_for_the_log_on_one_that_had_failed(mo
 async def test_two_copies_of_the_log_that_failed_in_turn_are_whole_together(autojump_clock, monkeypatch):
     rig = Rig((8 * MIB, 8 * MIB))
     async with rig.until_crash() as image:
-        image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+        rig.running.store.fail(rig.running.caches[0], "it was pulled out")
         await image.write(0, DATA)
         await image.flush()
     rig.caches[1].fail(Op.FLUSH, times=1)
@@ -234,10 +236,10 @@ async def test_a_device_that_was_given_up_is_refused_though_it_had_run_longer(
 ):
     rig = Rig((8 * MIB, 8 * MIB))
     async with rig.image("writeback", writeback_running=0) as image:
-        image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+        rig.running.store.fail(rig.running.caches[0], "it was pulled out")
         await image.write(UNSAMPLED, DATA)
         for _ in range(20):
-            await image.pool.store.log.save()
+            await rig.running.store.log.save()
     rig.host.reboot()
     gone = rig.host.devices.pop("c1")
     async with rig.image("writethrough", Plan(["c0"], without=["cache1"], discard_dirty=True)) as image:
@@ -252,7 +254,7 @@ async def test_a_device_does_not_join_a_pool_that_could_not_record_it(autojump_c
     async with rig.until_crash() as image:
         rig.caches[0].fail(Op.WRITE)
         with pytest.raises(FusecacheError):
-            await image.pool.add_cache("spare")
+            await add_cache(rig.running, "spare")
     rig.caches[0].heal()
     async with rig.until_crash("writeback", writeback_running=0) as image:
         await image.write(UNSAMPLED, DATA)
@@ -271,4 +273,4 @@ async def test_a_device_that_fails_during_a_start_is_counted_for_good(failing, a
     rig.caches[failing].fail(Op.FLUSH)
     async with rig.image() as image:
         await trio.sleep(5)
-        assert (image.pool.store.superblock.losses, image.claim.current.losses) == (1, 1)
+        assert (rig.running.store.superblock.losses, image.claim.current.losses) == (1, 1)

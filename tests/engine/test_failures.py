@@ -8,6 +8,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
+from fusecache.engine.image.attachment import grow
 from fusecache.engine.manage.offline import check_pool
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
@@ -27,7 +28,7 @@ async def test_a_bad_clean_block_is_fetched_again(autojump_clock):
         await image.read(0, len(DATA))
         rot_block(rig.caches[0], DATA[8192:])
         assert await image.read(0, len(DATA)) == DATA
-        assert image.pool.caches[0].device.errors == 1
+        assert rig.running.caches[0].device.errors == 1
 
 
 async def test_a_bad_dirty_block_fails_alone_until_it_is_overwritten(autojump_clock):
@@ -237,5 +238,5 @@ async def test_growing_right_after_a_takeover_waits_for_the_device(autojump_cloc
         pass
     async with rig.image() as image:
         rig.disk.resize(32 * MIB)
-        await image.grow()
+        await grow(image)
         assert image.size_bytes == 32 * MIB

@@ -34,7 +34,7 @@ async def test_the_second_long_read_is_contiguous_and_survives_a_crash(mode, aut
         assert await reads_for(rig, image) <= BUCKETS + 1
         assert rig.caches[0].written_bytes == written
         await image.flush()
-        await image.pool.save()
+        await rig.running.caches.save()
     async with rig.image() as image:
         assert image.dirty_bytes == (MIB if mode == "writeback" else 0)
         assert await reads_for(rig, image) <= BUCKETS + 1
@@ -48,7 +48,7 @@ async def test_nothing_is_gathered_for(why, autojump_clock):
             await image.read(4 * MIB, 4608 * KIB)
         await scatter(image)
         await image.set("sequential_cutoff", 4096 if why == "a stream" else 0)
-        await image.pool.set("copy_gc_enabled", int(why != "copy_gc_enabled"))
+        await rig.running.set("copy_gc_enabled", int(why != "copy_gc_enabled"))
         assert await reads_for(rig, image) == await reads_for(rig, image) > BLOCKS * 0.9
 
 

@@ -111,7 +111,7 @@ async def test_a_long_stream_bypasses_the_cache(autojump_clock):
             await image.read(offset, 128 * KIB)
         counts = image.volume.counts()
         assert (counts["miss_bytes"], counts["bypass_bytes"]) == (MIB - 128 * KIB, 3 * MIB + 128 * KIB)
-        assert image.holdings()["blocks"] * 4096 == MIB - 128 * KIB
+        assert image.cached.count("blocks") * 4096 == MIB - 128 * KIB
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.engine.writeback.cleaner import Cleaner
+from fusecache.engine.manage.register_cache import remove_cache
 from tests.rig import MIB, Rig, noise
 
 OLD, NEW = noise(4096, 1), noise(4096, 2)
@@ -37,7 +37,7 @@ async def test_a_miss_that_races_a_write_leaves_the_new_data(mode, read_starts, 
             await trio.sleep(0.1)
             await image.write(2 * MIB, NEW)
             await image.drain()
-            await image.drop_clean(2 * MIB, 4096)
+            await image.cached.drop_clean(2 * MIB, 4096)
         assert await image.read(2 * MIB, 4096) == NEW
     async with rig.image() as image:
         assert await image.read(2 * MIB, 4096) == NEW
@@ -76,10 +76,10 @@ async def test_a_block_rewritten_during_its_writeback_stays_dirty(autojump_clock
     rig = Rig()
     async with rig.image("writeback", writeback_running=0) as image:
         await image.write(0, OLD)
-        cleaner = Cleaner(image)
-        await cleaner.write(0, 1)
+        unsettled = []
+        await image.cleaner.write_runs([(0, 1)], unsettled)
         await image.write(0, NEW)
-        await cleaner.settle()
+        await image.cleaner.settle(unsettled)
         assert (image.dirty_bytes, rig.disk.peek(0, 4096)) == (4096, OLD)
         await image.drain()
         assert (image.dirty_bytes, rig.disk.peek(0, 4096, durable=True)) == (0, NEW)
@@ -93,7 +93,7 @@ async def test_a_drain_leaves_nothing_dirty_though_its_blocks_move_meanwhile(aut
             nursery.start_soon(image.drain)
             while not rig.disk.writes:
                 await trio.sleep(1)
-            await image.pool.remove_cache("cache0")
+            await remove_cache(rig.running, "cache0")
         assert image.store.index.copied_blocks
         assert (image.dirty_bytes, rig.disk.peek(0, MIB, durable=True)) == (0, noise(MIB))
 

@@ -7,6 +7,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
+from fusecache.engine.image.attachment import detach
 from fusecache.engine.volume.request import Request
 from tests.rig import MIB, Rig, fails, noise
 
@@ -40,7 +41,7 @@ async def refused_discard(image, offset, length):
     request = Asked(Op.ZERO, offset, length)
     async with trio.open_nursery() as nursery:
         image.volume.start(request)
-        nursery.start_soon(image.resume, request)
+        nursery.start_soon(image.io.resume, request)
         await trio.sleep(3.5)
         assert request.answer == errno.EIO
         yield
@@ -85,7 +86,7 @@ async def test_late_zeros_never_land_on_a_later_write(then, autojump_clock):
             await image.flush()
             if then in ("drain", "detach"):
                 assert trio.current_time() - began < 1
-                await getattr(image, then)()
+                await (image.drain() if then == "drain" else detach(image))
         assert await image.read(MIB - 4096, 8192) == NEW * 2
         await image.drain()
         assert rig.disk.peek(MIB - 4096, 8192, durable=True) == NEW * 2

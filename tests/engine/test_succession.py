@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
+from fusecache.engine.image.attachment import attach, detach
 from tests.rig import KIB, MIB, Rig, fails, noise
 
 DATA = noise(64 * KIB)
@@ -20,19 +21,19 @@ async def write_through(rig, image):
 
 
 async def write_while_detached(rig, image):
-    await image.detach()
+    await detach(image)
     await image.write(MIB, DATA)
 
 
 async def write_and_begin_to_attach(rig, image):
     await write_while_detached(rig, image)
     rig.disk.hang()
-    image.pool.spawn(image.attach)
+    rig.running.tasks.spawn(attach, image)
     await trio.sleep(0.5)
 
 
 async def write_past_a_failed_cache(rig, image):
-    image.pool.store.fail(image.pool.caches[0], "it was pulled out")
+    rig.running.store.fail(rig.running.caches[0], "it was pulled out")
     await image.write(MIB, DATA)
 
 

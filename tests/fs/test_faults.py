@@ -20,7 +20,7 @@ READERS = 130  # pyfuse3 would have 99 tasks, and the kernel's queue 12 places
 BUGS = """
 import os
 from fusecache.control.tree import ControlTree
-from fusecache.engine.image.image import Image
+from fusecache.engine.io.dispatch import Dispatch
 from fusecache.engine.image.upkeep import Upkeep
 
 def plant(owner, name, trigger):
@@ -33,7 +33,7 @@ def plant(owner, name, trigger):
     setattr(owner, name, buggy)
 
 plant(ControlTree, "read", "{0}/control-bug")
-plant(Image, "resume", "{0}/request-bug")
+plant(Dispatch, "resume", "{0}/request-bug")
 plant(Upkeep, "tick", "{0}/fatal-bug")
 """
 

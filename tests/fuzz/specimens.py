@@ -9,6 +9,7 @@ import trio
 
 from fusecache.devices.model import ModelDevice
 from fusecache.engine.host.modelhost import ModelHost
+from fusecache.engine.image.warming import warm
 from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.store.formatting import format_pool
@@ -40,7 +41,7 @@ async def _use(pool):
     for number, (name, image) in enumerate(pool.images.items()):
         content = contents[name] = bytearray(image.backing.device.inner.peek(0, CONTENT_BYTES))
         await image.read(0, 64 * KIB)
-        await image.warm(64 * KIB, 16 * KIB, pin=True)
+        await warm(image, 64 * KIB, 16 * KIB, pin=True)
         await pool.store.log.checkpoint()
         for mode, offset, length in (
             ("writethrough", 8 * KIB, 4 * KIB),
@@ -69,7 +70,7 @@ async def _make(count):
         left = {name: device.copy() for name, device in devices.items()}
         rings = [(copy.cache.location, copy.offset, copy.pages) for copy in log.copies]
         pages, seed = range(log.superblock.log_start, log.head), log.superblock.epochs[-1][1]
-        catalogue = pool.catalogue.take_update(whole=True)
+        catalogue = pool.caches.catalogue.take_update(whole=True)
     for device in left.values():
         device.power_cut(survival=1)
     return Specimen(left, caches, contents, seed, rings, pages, catalogue)

@@ -10,6 +10,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Disk, Latency, Ssd
+from fusecache.engine.manage.register_backing import add_backing
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.writeback.batches import RunCursor, Runs
 from fusecache.errors import FusecacheError
@@ -49,7 +50,7 @@ async def keep_reading(image, latencies=None):
     while True:
         await trio.lowlevel.checkpoint()
         began = trio.current_time()
-        await image.read(dice.randrange(image.blocks // 2) * 2 * BLOCK + BLOCK, BLOCK)
+        await image.read(dice.randrange(image.size_bytes // 4096 // 2) * 2 * BLOCK + BLOCK, BLOCK)
         if latencies is not None:
             latencies.append(trio.current_time() - began)
 
@@ -57,7 +58,7 @@ async def keep_reading(image, latencies=None):
 async def keep_writing(image):
     dice = random.Random(2)
     while True:
-        await image.write(dice.randrange(image.blocks // 2) * 2 * BLOCK + BLOCK, bytes(BLOCK))
+        await image.write(dice.randrange(image.size_bytes // 4096 // 2) * 2 * BLOCK + BLOCK, bytes(BLOCK))
         await trio.sleep(0.002)
 
 
@@ -72,7 +73,7 @@ def test_neighbours_are_merged_up_to_a_mebibyte():
 async def test_the_bytes_drained_match_the_rate(autojump_clock, sectors):
     rig = slow_rig(cache=32 * MIB)
     async with rig.image("writeback", writeback_rate_minimum=sectors, writeback_percent=40) as image:
-        await image.pool.set("idle_max_writeback_rate", 0)
+        await rig.running.set("idle_max_writeback_rate", 0)
         await scatter(image, 180, 64 * KIB)
         await trio.sleep(8)
         before = rig.disk.written_bytes
@@ -242,7 +243,7 @@ async def test_a_flood_is_slowed_short_of_the_cutoff_and_loses_nothing(autojump_
     async with rig.image("writeback") as image:
         written = await scatter(image, 300, 64 * KIB)
         assert image.throttle.active
-        assert 55 < image.pool.figures().in_use_percent < 70
+        assert 55 < rig.running.figures().in_use_percent < 70
         assert image.throttle.paused_seconds > 1
         assert image.throttle.bandwidth == pytest.approx(
             rig.disk.written_bytes / rig.disk.timing.busy_seconds, rel=0.15
@@ -253,9 +254,10 @@ async def test_a_flood_is_slowed_short_of_the_cutoff_and_loses_nothing(autojump_
 
 
 async def test_without_the_throttle_writes_go_through_at_the_cutoff(autojump_clock):
-    async with slow_rig().image("writeback", writeback_throttle=0) as image:
+    rig = slow_rig()
+    async with rig.image("writeback", writeback_throttle=0) as image:
         await scatter(image, 150, 64 * KIB)
-        assert image.pool.figures().in_use_percent > 70
+        assert rig.running.figures().in_use_percent > 70
         assert image.throttle.paused_seconds == 0
 
 
@@ -281,9 +283,9 @@ async def test_a_paused_device_that_fills_the_pool_does_not_stop_another(autojum
     rig = slow_rig()
     rig.add("other", 64 * MIB, timing=Disk())
     async with rig.image("writeback", writeback_running=0) as paused:
-        other = await paused.pool.add_backing("other", "other", {"cache_mode": "writeback"})
+        other = await add_backing(rig.running, "other", "other", {"cache_mode": "writeback"})
         for offset in range(0, 64 * MIB, 128 * KIB):
-            if paused.pool.figures().in_use_percent < 69:
+            if rig.running.figures().in_use_percent < 69:
                 await paused.write(offset, bytes(64 * KIB))
         with within(50 * 0.2):
             await scatter(other, 50, 64 * KIB)
@@ -294,7 +296,7 @@ async def test_devices_that_share_buckets_are_not_flushed_for_every_bucket(autoj
     disks = [rig.add(f"d{number}", MIB, timing=Latency(0.001)) for number in range(16)]
     settings = {"cache_mode": "writeback", "writeback_running": 0, "writeback_percent": 0}
     async with rig.pool() as pool:
-        images = [await pool.add_backing(disk.location, disk.location, settings) for disk in disks]
+        images = [await add_backing(pool, disk.location, disk.location, settings) for disk in disks]
         for offset in range(0, 24 * BLOCK, 2 * BLOCK):
             for image in images:
                 await image.write(offset, b"s" * BLOCK)

@@ -19,8 +19,9 @@ def new_rig():
 @contextlib.asynccontextmanager
 async def image_under(policy, rig=None, mode=None, **settings):
     """Nothing bypasses the cache, unless the settings say so."""
-    async with (rig or new_rig()).image(mode, **{"sequential_cutoff": 0, **settings}) as image:
-        await image.pool.set("cache_replacement_policy", policy)
+    rig = rig or new_rig()
+    async with rig.image(mode, **{"sequential_cutoff": 0, **settings}) as image:
+        await rig.running.set("cache_replacement_policy", policy)
         yield image
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import trio
 
+from fusecache.engine.image.warming import unpin, warm
 from fusecache.policy.registry import BY_NAME
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.tunables import POLICIES, PoolSettings
@@ -98,10 +99,10 @@ async def test_what_was_learnt_survives_a_restart(autojump_clock, policy):
         await read(image, runs(CAPACITY, CAPACITY * 2 // 3))
         await read(image, np.tile(hot, 100))
     async with rig.image() as image:
-        assert image.pool.settings.cache_replacement_policy == policy
+        assert image.caches.settings.cache_replacement_policy == policy
         for start in runs(4 * CAPACITY, CAPACITY // 2):
             await image.write(int(start) * BLOCK_BYTES, bytes(BUCKET * BLOCK_BYTES))
-            await image.warm(int(start) * BLOCK_BYTES, BUCKET * BLOCK_BYTES)
+            await warm(image, int(start) * BLOCK_BYTES, BUCKET * BLOCK_BYTES)
         assert cached(image, runs(CAPACITY, CAPACITY * 2 // 3)) < 0.6
         assert cached(image, hot) > 0.9
 
@@ -125,14 +126,14 @@ async def test_switching_on_a_busy_pool_drops_nothing(autojump_clock, mode):
             await trio.sleep(0.05)
 
     async with image_under(DEFAULT, mode=mode) as image, trio.open_nursery() as nursery:
-        await image.warm(0, 40 * BLOCK_BYTES, pin=True)
+        await warm(image, 0, 40 * BLOCK_BYTES, pin=True)
         for first in range(0, len(truth), len(truth) // 4):
             nursery.start_soon(client, image, first, first + len(truth) // 4)
         for policy in [each for one in POLICIES for other in POLICIES for each in (one, other)]:
             await trio.sleep(0.4)
             words = image.store.index.slot_words.copy()
-            image.pool.settings.cache_replacement_policy = policy
-            image.pool.configure(new_policy=True)
+            image.caches.settings.cache_replacement_policy = policy
+            image.caches.configure(new_policy=True)
             assert (image.store.index.slot_words == words).all()
             assert type(image.store.index.policy) is BY_NAME[policy]
 
@@ -140,13 +141,13 @@ async def test_switching_on_a_busy_pool_drops_nothing(autojump_clock, mode):
 @pytest.mark.parametrize("policy", POLICIES)
 async def test_a_switch_keeps_clean_and_dirty_blocks(autojump_clock, policy):
     async with image_under(
-        "fifo" if policy == DEFAULT else DEFAULT, mode="writeback", writeback_running=0
+        "fifo" if policy == DEFAULT else DEFAULT, rig := new_rig(), mode="writeback", writeback_running=0
     ) as image:
         await read(image, runs(CAPACITY, 2 * CAPACITY))
         await image.write(0, noise(MIB))
-        before = image.holdings()
-        await image.pool.set("cache_replacement_policy", policy)
-        assert image.holdings() == before and before["dirty_blocks"] == MIB // BLOCK_BYTES
+        before = image.store.index.holdings()
+        await rig.running.set("cache_replacement_policy", policy)
+        assert image.store.index.holdings() == before and before["dirty_blocks"] == MIB // BLOCK_BYTES
         assert await image.read(0, MIB) == noise(MIB)
 
 
@@ -155,11 +156,11 @@ async def test_a_dirty_or_pinned_bucket_is_a_victim_only_once_it_is_neither(auto
     async with image_under(policy, mode="writeback", writeback_running=0) as image:
         policy = image.store.index.policy
         await image.write(0, noise(MIB))
-        await image.warm(MIB, MIB, pin=True)
+        await warm(image, MIB, MIB, pin=True)
         assert policy.victim() == -1
-        await image.unpin()
+        await unpin(image)
         assert policy.victim() >= 0
-        await image.warm(MIB, MIB, pin=True)
+        await warm(image, MIB, MIB, pin=True)
         assert policy.victim() == -1
         await image.drain()
         assert policy.victim() >= 0

@@ -36,9 +36,9 @@ def priority(image, block):
 
 
 async def test_an_lru_hit_adds_the_seek_once_and_the_hit_by_size(autojump_clock):
-    async with image_under("lru") as image:
+    async with image_under("lru", rig := new_rig()) as image:
         for name, value in {"initial": 1000, "seek": 300, "hit": 1600, "rescale": NEVER}.items():
-            await image.pool.set(f"cache_priority_{name}", value)
+            await rig.running.set(f"cache_priority_{name}", value)
         await read(image, runs(0, 3 * BUCKET))
         await read(image, [0], 1)
         await read(image, [BUCKET], BUCKET // 2)
@@ -49,8 +49,8 @@ async def test_an_lru_hit_adds_the_seek_once_and_the_hit_by_size(autojump_clock)
 
 
 async def test_lru_priorities_fall_by_an_eighth_after_so_many_sectors(autojump_clock):
-    async with image_under("lru") as image:
-        await image.pool.set("cache_priority_rescale", 10 * BUCKET * 8)
+    async with image_under("lru", rig := new_rig()) as image:
+        await rig.running.set("cache_priority_rescale", 10 * BUCKET * 8)
         await read(image, runs(0, 9 * BUCKET))
         assert priority(image, 0) == 32768
         await read(image, runs(CAPACITY, 21 * BUCKET))
@@ -60,8 +60,8 @@ async def test_lru_priorities_fall_by_an_eighth_after_so_many_sectors(autojump_c
 @pytest.mark.parametrize("value", [0, 1, 65535])
 @pytest.mark.parametrize("name", ["initial", "seek", "hit", "rescale"])
 async def test_lru_goes_on_caching_at_the_ends_of_its_tunables(autojump_clock, name, value):
-    async with image_under("lru") as image:
-        await image.pool.set(f"cache_priority_{name}", value)
+    async with image_under("lru", rig := new_rig()) as image:
+        await rig.running.set(f"cache_priority_{name}", value)
         await read(image, [*runs(0, CAPACITY * 3 // 2), *runs(CAPACITY, CAPACITY // 2)])
         assert await read(image, [4 * CAPACITY] * 2) == 0.5
 
@@ -98,7 +98,7 @@ async def test_an_smq_block_keeps_its_level_when_it_turns_dirty_and_clean(autoju
         assert policy.level_sizes(dirty=True) == [levels.count(each) for each in range(64)]
         await image.drain()
         assert sum(policy.level_sizes(dirty=True)) == 0
-        assert sum(policy.level_sizes()) == image.holdings()["blocks"]
+        assert sum(policy.level_sizes()) == image.cached.count("blocks")
         assert [level(image, 20 * BUCKET + at) for at in range(BUCKET)] == levels
 
 

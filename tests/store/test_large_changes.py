@@ -12,6 +12,7 @@ import pytest
 import trio
 from msgspec.structs import replace
 
+from fusecache.engine.manage.register_cache import add_cache, remove_cache
 from fusecache.errors import FusecacheError
 from fusecache.policy.base import BucketState
 from fusecache.policy.memory import Memory
@@ -43,7 +44,7 @@ async def full_image(size, policy, mode=None, bucket=512 * KIB):
     async with rig.until_crash(mode, sequential_cutoff=0) as image:
         image.store.index.checksummed = False
         fill(image.store)
-        await image.pool.set("cache_replacement_policy", policy)
+        await rig.running.set("cache_replacement_policy", policy)
         await trio.sleep(0.5)
         yield rig, image
 
@@ -129,7 +130,7 @@ async def test_a_policy_serves_while_it_learns_and_ends_knowing_every_bucket(aut
     async with full_image(2 * GIB, policy, "writeback", bucket=64 * KIB) as (_, image):
         client, index, steps = Client(image), image.store.index, 0
         await client.work(300)
-        index.policy = make_policy(index, image.pool.settings)
+        index.policy = make_policy(index, rig.running.settings)
         while index.policy.learn():
             await client.work(150)
             await image.drain()
@@ -150,10 +151,10 @@ async def test_a_policy_serves_while_it_learns_and_ends_knowing_every_bucket(aut
 @pytest.mark.parametrize("change", ["switch", "register", "unregister", "fail"])
 async def test_a_new_policy_learns_a_few_blocks_at_a_time(autojump_clock, change):
     async with full_image(2 * GIB, "fifo" if change == "switch" else "smq") as (rig, image):
-        pool, index = image.pool, image.store.index
+        pool, index = rig.running, image.store.index
         await rig.spare_cache("c1", GIB)
         if change in ("unregister", "fail"):
-            await pool.add_cache("c1")
+            await add_cache(pool, "c1")
         policies = [index.policy]
 
         def learnt():
@@ -168,7 +169,7 @@ async def test_a_new_policy_learns_a_few_blocks_at_a_time(autojump_clock, change
         elif change == "fail":
             pool.store.fail(pool.caches[1], "as the test says")
         else:
-            await (pool.add_cache("c1") if change == "register" else pool.remove_cache("cache1"))
+            await (add_cache(pool, "c1") if change == "register" else remove_cache(pool, "cache1"))
         assert 0 < await rise.result() <= 1 << 18
         assert queued_blocks(index) == index.holdings()["blocks"] > 400_000
 
@@ -181,7 +182,7 @@ async def test_the_memory_for_a_new_cache_is_taken_in_steps_before_requests_need
         if not is_first:
             fill(image.store)
         rise = GreatestRise(lambda: memory_bytes()[1])
-        await image.pool.add_cache("large")
+        await add_cache(rig.running, "large")
         for offset in range(32 * GIB, 64 * GIB, 8 * GIB):
             await image.read(offset, 2 * MIB)  # which starts chains all over the table
         assert await rise.result() <= 32 * MIB
@@ -192,14 +193,14 @@ async def test_the_blocks_of_a_first_cache_are_taken_in_a_few_at_a_time(autojump
     rig = Rig((4 * GIB,), size=64 * GIB, bucket=512 * KIB)
     async with rig.image() as image:
         fill(image.store)
-        blocks = image.holdings()["blocks"]
+        blocks = image.cached.count("blocks")
     stores, load = [], type(image.store).load
     monkeypatch.setattr(type(image.store), "load", lambda store: stores.append(store) or load(store))
     rig.caches = []
     rig.host.reboot()
     async with rig.pool() as pool:
         rise = GreatestRise(lambda: sum(each.index.holdings()["blocks"] for each in stores))
-        await pool.add_cache("c0")
+        await add_cache(pool, "c0")
         assert 0 < await rise.result() <= blocks // 4
 
 
@@ -230,7 +231,7 @@ async def test_a_cache_that_finds_no_memory_is_refused_and_the_pool_goes_on(auto
         image.store.index.checksummed = True
         assert refusal.value.errno == errno.ENOMEM
         await image.write(MIB, noise(MIB))
-        await image.pool.add_cache("large")
+        await add_cache(rig.running, "large")
         assert await image.read(0, 2 * MIB) == noise(MIB) * 2
 
 

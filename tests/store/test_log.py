@@ -130,7 +130,7 @@ async def test_the_log_wraps_for_ever_under_fsyncs_and_restarts(autojump_clock):
                 latest[block] = noise(4096, life * 1000 + step)
                 await image.write(block * 4096, latest[block])
                 await image.flush()
-            log = image.pool.store.log
+            log = rig.running.store.log
     assert log.head > 10 * log.copies[0].pages
     async with rig.image() as image:
         assert {block: bytes(await image.read(block * 4096, 4096)) for block in latest} == latest
@@ -158,7 +158,7 @@ async def test_a_takeover_after_the_tail_has_filled_and_wrapped_loses_nothing(au
     async with rig.until_crash(
         "writeback", power_cut=False, writeback_running=0, sequential_cutoff=0
     ) as image:
-        tail, rounds = image.pool.store.tail, 0
+        tail, rounds = rig.running.store.tail, 0
         while tail.head <= TAIL_RECORDS:
             rounds += 1
             async with trio.open_nursery() as nursery:

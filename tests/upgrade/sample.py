@@ -13,6 +13,7 @@ import trio
 
 from fusecache.devices.model import ModelDevice
 from fusecache.engine.host.modelhost import ModelHost
+from fusecache.engine.image.warming import warm
 from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.store.formatting import format_pool
@@ -69,8 +70,8 @@ async def _make():
     plan = Plan(list(CACHES), [(name, name) for name in SIZES], DEVICE_SETTINGS, POOL_SETTINGS)
     async with open_pool(ModelHost(caches | backings), plan) as pool:
         for image in pool.images.values():
-            await image.warm(*CLEAN)
-            await image.warm(*PINNED, pin=True)
+            await warm(image, *CLEAN)
+            await warm(image, *PINNED, pin=True)
         await _write(pool, DIRTY_IN_CHECKPOINT)
         await pool.store.log.checkpoint()
         await _write(pool, DIRTY_IN_JOURNAL)

@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from fusecache.engine.host.modelhost import ModelHost
+from fusecache.engine.image.warming import pinned_ranges
 from fusecache.engine.manage.offline import check_pool
 from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
@@ -33,7 +34,7 @@ async def test_an_old_cache_opens_whole(version, state, autojump_clock):
         for name, image in pool.images.items():
             settings = {key: getattr(image.settings, key) for key in sample.DEVICE_SETTINGS}
             assert settings == sample.DEVICE_SETTINGS
-            assert list(image.pins) == [sample.PINNED]
+            assert list(pinned_ranges(image)) == [sample.PINNED]
             assert image.dirty_bytes == sample.DIRTY_IN_CHECKPOINT[1] + sample.DIRTY_IN_JOURNAL[1]
 
             disk, content = host.devices[name], sample.expected(name)

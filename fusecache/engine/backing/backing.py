@@ -3,17 +3,17 @@
 import errno
 import logging
 import os
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import trio
 
-from fusecache.devices.guard import Guard
+from fusecache.engine.backing.entry import Entry
+from fusecache.engine.host.handover import Handover
 from fusecache.engine.ranges import Ranges
+from fusecache.engine.volume.volume import Volume
+from fusecache.store.index import WORD_BLOCK
 from fusecache.turns import Turns
 from fusecache.units import format_range
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
 
 logger = logging.getLogger("fusecache")
 
@@ -25,9 +25,11 @@ class Backing:
     that went to this device alone are `lost`, and every fsync fails until they are rewritten or forgiven.
     """
 
-    def __init__(self, image: "Image") -> None:
-        self._image = image
-        self.device = Guard()
+    def __init__(
+        self, entry: Entry, volume: Volume, handover: Handover, on_change: Callable[[], None]
+    ) -> None:
+        self._entry, self._volume, self._handover, self._on_change = entry, volume, handover, on_change
+        self.device = volume.backing
         self.absence: str | None = "it has not answered yet"
         self.first_attempt = trio.Event()  # to open and recognise the device has ended
         self.failure: str | None = None  # the last error, until a transfer succeeds
@@ -44,15 +46,19 @@ class Backing:
 
     @property
     def wants_flush(self) -> bool:
-        return bool(self._exposed) or self._image.volume.fills_barred
+        return bool(self._exposed) or self._volume.fills_barred
 
     @property
     def zeroes_cheaply(self) -> bool:
         return self.device.inner is not None and self.device.inner.zeroes_cheaply
 
+    @property
+    def read_only(self) -> bool:
+        return self.device.inner is not None and self.device.inner.read_only
+
     def bar_fills(self) -> None:
         """Until the next flush: the device may hold unflushed data that no intent covers."""
-        self._image.volume.fills_barred = True
+        self._volume.fills_barred = True
         self._bars += 1
 
     def stamp(self) -> int:
@@ -61,7 +67,7 @@ class Backing:
 
     async def ready(self) -> None:
         if self.device.inner is None:
-            with trio.move_on_after(self._image.settings.io_timeout):
+            with trio.move_on_after(self._entry.settings.io_timeout):
                 await self.first_attempt.wait()
             if self.device.inner is None:
                 raise OSError(errno.ENODEV, self.absence)
@@ -70,15 +76,14 @@ class Backing:
         """Notes a completed write of which the cache has no dirty copy."""
         self.notice_losses()
         self._exposed.append((offset, length))
-        self._image.pool.handover.exposed[self._image.number] = True
+        self._handover.exposed[self._entry.number] = True
 
     def inherit(self) -> None:
         """The last server's writers still rely on an fsync. Where they wrote is no longer known."""
-        image, handover = self._image, self._image.pool.handover
-        if handover.exposed[image.number]:
-            self.expose(0, image.size_bytes)
-        if handover.flush_failed[image.number]:
-            self.lose(Ranges([(0, image.size_bytes)]))
+        if self._handover.exposed[self._entry.number]:
+            self.expose(0, self._volume.size_bytes)
+        if self._handover.flush_failed[self._entry.number]:
+            self.lose(Ranges([(0, self._volume.size_bytes)]))
 
     def notice_losses(self) -> None:
         losses = self.device.all_losses()
@@ -87,29 +92,29 @@ class Backing:
             exposed, self._exposed = self._exposed, []
             if exposed:
                 self.stale += Ranges(exposed)
-                self._image.volume.cancel_fills(0, self._image.blocks)
+                self._volume.cancel_fills(0, WORD_BLOCK)
                 self.lose(Ranges(exposed))
 
     def lose(self, ranges: Ranges) -> None:
         for start, length in ranges:
             self.lost.add(start, length)
-        self._image.pool.handover.flush_failed[self._image.number] = True
-        self._image.configure()
+        self._handover.flush_failed[self._entry.number] = True
+        self._on_change()
         if not self.device.abandoned:
-            logger.error("%s: unflushed writes may be lost at %s", self._image.name, ranges)
+            logger.error("%s: unflushed writes may be lost at %s", self._entry.name, ranges)
 
     def forgive(self, offset: int, length: int) -> None:
         if self.lost:
             self.lost.remove(offset, length)
             self.pardons += 1
             if not self.lost:
-                self._image.pool.handover.flush_failed[self._image.number] = False
-                self._image.configure()
+                self._handover.flush_failed[self._entry.number] = False
+                self._on_change()
 
     async def flush(self) -> None:
         """Makes every completed write durable, sharing a flush with other callers."""
         wanted = self.device.writes_ended
-        while self._flushed_writes < wanted or self._image.volume.fills_barred:
+        while self._flushed_writes < wanted or self._volume.fills_barred:
             if self._turns.taken:
                 await self._turns.ended()
             else:
@@ -129,10 +134,10 @@ class Backing:
         finally:
             self.notice_losses()
         del exposed[:covered]
-        self._image.pool.handover.exposed[self._image.number] = bool(self._exposed)
+        self._handover.exposed[self._entry.number] = bool(self._exposed)
         self._flushed_writes = writes
         if bars == self._bars:
-            self._image.volume.fills_barred = False
+            self._volume.fills_barred = False
 
     async def flush_for_fsync(self) -> None:
         """Waits for the device only if a write went to it directly: a cached write needs nothing of it."""
@@ -145,7 +150,7 @@ class Backing:
     def complain(self, what: str, code: int | None, offset: int = 0, length: int = 0) -> None:
         where = f" of {format_range(offset, length)}" if length else ""
         self.failure = f"{what}{where} failed: {os.strerror(code or errno.EIO)}"
-        second = self._image.volume.second
+        second = self._volume.second
         if second - self._logged_at >= LOG_EVERY_SECONDS and not self.device.abandoned:
             self._logged_at = second
-            logger.error("%s (%s): %s", self._image.name, self._image.location, self.failure)
+            logger.error("%s (%s): %s", self._entry.name, self._entry.location, self.failure)

@@ -4,14 +4,10 @@ A region is marked in the log before a write goes there directly, and unmarked s
 has been flushed. A start drops the clean blocks of all marked regions.
 """
 
-from typing import TYPE_CHECKING
-
-from fusecache.store.catalogue import Catalogue
+from fusecache.engine.backing.backing import Backing
+from fusecache.engine.backing.cached import Cached
 from fusecache.store.geometry import catalogue_pages
 from fusecache.store.store import Store
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
 
 REGION_BLOCKS = 256
 REGIONS_AHEAD = 16  # of a stream, so that it waits for the log once in 16 MiB
@@ -19,13 +15,9 @@ LINGER_SECONDS = 3
 INTENTS_PER_PAGE = 64
 
 
-def marked_regions(catalogue: Catalogue, device: int) -> list[int]:
-    return sorted(intent & 0xFFFFFFFF for intent in catalogue.intents if intent >> 32 == device)
-
-
 class Intents:
-    def __init__(self, image: "Image") -> None:
-        self._image = image
+    def __init__(self, cached: Cached, backing: Backing) -> None:
+        self._cached, self._backing = cached, backing
         self._marked: dict[int, tuple[int, int]] = {}  # region: (catalogue version, second of last use)
 
     def __bool__(self) -> bool:
@@ -33,7 +25,7 @@ class Intents:
 
     async def mark(self, store: Store, first: int, end: int) -> int:
         """Returns the catalogue version that must be durable before the write. The caller holds the range."""
-        catalogue, volume = store.catalogue, self._image.volume
+        catalogue, volume = store.catalogue, self._cached.volume
         regions = range(first // REGION_BLOCKS, (end - 1) // REGION_BLOCKS + 1)
         if any(region not in self._marked for region in regions):
             if len(catalogue.intents) >= INTENTS_PER_PAGE * catalogue_pages(store.superblock.logged_slots()):
@@ -43,7 +35,7 @@ class Intents:
         needed = 0
         for region in regions:
             if region not in self._marked:
-                catalogue.set_intent(volume.device_id << 32 | region, True)
+                catalogue.set_intent(volume.device_id, region, True)
             version = self._marked[region][0] if region in self._marked else catalogue.version
             self._marked[region] = (version, volume.second)
             needed = max(needed, version)
@@ -51,20 +43,18 @@ class Intents:
 
     async def clear(self, linger_seconds: int = LINGER_SECONDS) -> None:
         """Unmarks the regions that have been quiet for so long."""
-        image, backing = self._image, self._image.backing
+        volume, backing = self._cached.volume, self._backing
         while backing.stale:
             offset, length = backing.stale[-1]
-            await image.drop_clean(offset, length)
+            await self._cached.drop_clean(offset, length)
             if (offset, length) in backing.stale:
                 backing.stale.remove((offset, length))
-        horizon = image.volume.second - linger_seconds
+        horizon = volume.second - linger_seconds
         quiet = {
             region: entry
             for region, entry in self._marked.items()
             if entry[1] <= horizon
-            and not image.volume.backing_writers.overlaps(
-                region * REGION_BLOCKS, (region + 1) * REGION_BLOCKS
-            )
+            and not volume.backing_writers.overlaps(region * REGION_BLOCKS, (region + 1) * REGION_BLOCKS)
         }
         if quiet:
             await backing.flush()
@@ -72,11 +62,9 @@ class Intents:
             # Each use makes a new entry, so the same object means that no write began meanwhile.
             if self._marked.get(region) is entry and not backing.stale:
                 del self._marked[region]
-                image.pool.catalogue.set_intent(image.volume.device_id << 32 | region, False)
+                self._cached.caches.catalogue.set_intent(volume.device_id, region, False)
 
     def forget(self) -> None:
         """Unmarks all regions, once the image has no clean blocks in them."""
-        catalogue, device = self._image.pool.catalogue, self._image.volume.device_id
         self._marked.clear()
-        for region in marked_regions(catalogue, device):
-            catalogue.set_intent(device << 32 | region, False)
+        self._cached.caches.catalogue.clear_intents(self._cached.volume.device_id)

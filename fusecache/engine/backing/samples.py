@@ -4,18 +4,14 @@ A sample is struck from the log before the device is written there, and taken an
 whatever the log holds is true of the device, also after a crash.
 """
 
-from typing import TYPE_CHECKING
+import contextlib
 
-from fusecache.devices.core import Buffer, Device, Op
-from fusecache.store.cache import first_error
-from fusecache.store.catalogue import BackingRecord
-from fusecache.store.checksum import checksum
+from fusecache.engine.backing.backing import Backing
+from fusecache.engine.backing.entry import Entry
+from fusecache.engine.identity.content import hash_blocks
+from fusecache.engine.volume.volume import Volume
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.turns import Turns
-from fusecache.units import format_range, format_size
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
 
 # Where partition tables, volume headers and the common filesystems keep their identity.
 LANDMARK_BLOCKS = (0, 1, 8, 16, 256)
@@ -23,66 +19,43 @@ SPREAD_SAMPLES = 8
 RECENT_SAMPLES = 8
 
 
-async def hash_blocks(device: Device, blocks: list[int]) -> dict[int, int]:
-    """Leaves out those that cannot be read."""
-    reads = {
-        block: device.begin(Op.READ, block * BLOCK_BYTES, BLOCK_BYTES, Buffer.empty(BLOCK_BYTES))
-        for block in blocks
-    }
-    await first_error(list(reads.values()))
-    return {block: checksum(read.view()) & 0xFFFFFFFF for block, read in reads.items() if not read.error}
-
-
-async def sign_of_change(device: Device, record: BackingRecord, modified_ns: int | None) -> str | None:
-    """How the device differs from the record, if it does. Raises OSError if it cannot be read at all."""
-    if device.size_bytes < record.size_bytes:
-        sizes = (record.size_bytes, device.size_bytes)
-        return "it has shrunk from {} to {}".format(
-            *(f"{size} bytes ({format_size(size)})" for size in sizes)
-        )
-    found = await hash_blocks(
-        device, [each for each in record.samples if each < device.size_bytes // BLOCK_BYTES]
-    )
-    if record.samples and not found:
-        await device.read(0, min(BLOCK_BYTES, device.size_bytes))
-    for block, value in found.items():
-        if value != record.samples[block]:
-            return f"its content differs at {format_range(block * BLOCK_BYTES, BLOCK_BYTES)}"
-    # Growing a file changes its time too, and is allowed.
-    comparable = None not in (record.modified_ns, modified_ns) and device.size_bytes == record.size_bytes
-    return "it was modified after the last stop" if comparable and modified_ns != record.modified_ns else None
-
-
 class Samples:
-    def __init__(self, image: "Image") -> None:
-        self._image = image
+    def __init__(self, entry: Entry, volume: Volume, backing: Backing) -> None:
+        self._entry, self._volume, self._backing = entry, volume, backing
         self._recent: list[int] = []
         self._struck_version = 0
         self._turns = Turns()
         self.due = True
+        self.taken_at = 0  # by the volume's clock
 
     @property
     def lacking(self) -> bool:
         """Whether any disk of this size would pass for the device, though it could be sampled."""
-        image, device = self._image, self._image.backing.device.inner
-        can_be_sampled = image.size_bytes >= BLOCK_BYTES and (device is None or device.holds_data)
-        return can_be_sampled and not image.record.samples
+        device = self._backing.device.inner
+        can_be_sampled = self._volume.size_bytes >= BLOCK_BYTES and (device is None or device.holds_data)
+        return can_be_sampled and not self._entry.record.samples
 
     def strike(self, spans: list[tuple[int, int]]) -> int:
         """Returns the catalogue version that must be durable before these blocks are written."""
-        image, samples = self._image, self._image.record.samples
+        samples = self._entry.record.samples
         self._recent.append(spans[0][0])
         del self._recent[:-RECENT_SAMPLES]
         self.due = True
         low, high = min(spans)[0], max(spans)[1]
         near = [block for block in samples if low <= block < high]
         struck = [block for block in near if any(first <= block < end for first, end in spans)]
-        if struck or image.record.modified_ns is not None:
-            image.amend(
+        if struck or self._entry.record.modified_ns is not None:
+            self._struck_version = self._entry.amend(
                 samples={block: samples[block] for block in samples if block not in struck}, modified_ns=None
             )
-            self._struck_version = image.pool.catalogue.version
         return self._struck_version
+
+    async def flush_and_renew(self) -> None:
+        self.taken_at = self._volume.second
+        with contextlib.suppress(OSError):
+            await self._backing.flush()
+            if self._volume.index is not None:
+                await self.renew()
 
     async def renew(self) -> None:
         """Samples what is missing. Blocks that we wrote tell disks apart where the rest is zeros."""
@@ -90,31 +63,31 @@ class Samples:
             await self._renew()
 
     async def _renew(self) -> None:
-        image, lock = self._image, self._image.volume.backing_writers
+        lock = self._volume.backing_writers
         self.due = False
-        if not image.backing.device.holds_data:
+        if not self._backing.device.holds_data:
             return
-        last = image.size_bytes // BLOCK_BYTES - 1  # a short block would change as the device grows
+        last = self._volume.size_bytes // BLOCK_BYTES - 1  # a short block would change as the device grows
         spread = (last * step // SPREAD_SAMPLES for step in range(1, SPREAD_SAMPLES + 1))
         fixed = {block for block in (*LANDMARK_BLOCKS, *spread) if 0 <= block <= last}
-        others = [*(block for block in image.record.samples if block not in fixed), *self._recent]
+        others = [*(block for block in self._entry.record.samples if block not in fixed), *self._recent]
         wanted = fixed | {block for block in others[-RECENT_SAMPLES:] if block <= last}
         self._recent = []
         held = [
             block
-            for block in sorted(wanted - image.record.samples.keys())
+            for block in sorted(wanted - self._entry.record.samples.keys())
             if lock.try_acquire(block, block + 1)
         ]
         try:
             if held:
-                await image.backing.flush()
-                found = await hash_blocks(image.backing.device, held)
-                if image.volume.index is not None:
-                    before = image.record.samples
+                await self._backing.flush()
+                found = await hash_blocks(self._backing.device, held)
+                if self._volume.index is not None:
+                    before = self._entry.record.samples
                     kept = {block: value for block, value in before.items() if block in wanted}
-                    image.amend(samples=kept | found)
+                    version = self._entry.amend(samples=kept | found)
                     if kept != before:
-                        self._struck_version = image.pool.catalogue.version
+                        self._struck_version = version
         finally:
             for block in held:
                 lock.release(block, block + 1)

@@ -16,10 +16,10 @@ from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
 from fusecache.store.geometry import SUPERBLOCK_OFFSETS, buckets_in
-from fusecache.store.index import WORD_BLOCK
 from fusecache.store.store import Store
 from fusecache.store.superblock import Label, Member, NewerFormatError, Superblock, read_label
 from fusecache.store.tail import Tail
+from fusecache.store.words import block_of, device_of
 from fusecache.units import format_size
 
 logger = logging.getLogger("fusecache")
@@ -218,10 +218,10 @@ def dirty_ranges_on(store: Store, cache: Cache) -> dict[str, Ranges]:
     size = store.index.bucket_blocks
     words = store.index.slot_words[cache.buckets.start * size : cache.buckets.stop * size]
     words = words[words != 0]
-    devices = (words >> np.uint64(40)).astype(np.uint8)
+    devices = device_of(words)
     records = {int(device): store.catalogue.backings[int(device)] for device in np.unique(devices)}
     return {
-        record.name: Ranges.of_blocks(words[devices == device] & np.uint64(WORD_BLOCK), record.size_bytes)
+        record.name: Ranges.of_blocks(block_of(words[devices == device]), record.size_bytes)
         for device, record in records.items()
     }
 

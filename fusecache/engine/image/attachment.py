@@ -3,36 +3,20 @@
 import contextlib
 import errno
 import logging
-from collections.abc import AsyncIterator
-from typing import TYPE_CHECKING
 
+from fusecache.engine.image.image import Image
 from fusecache.engine.ranges import Ranges
-from fusecache.engine.volume.rangelock import RangeLock
-from fusecache.engine.writeback.cleaner import Cleaner
+from fusecache.engine.volume.holding import holding
 from fusecache.errors import FusecacheError
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES
 from fusecache.store.index import WORD_BLOCK, WORD_LOST
 from fusecache.store.recovery import Progress
 from fusecache.units import format_size
 
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
-
 logger = logging.getLogger("fusecache")
 
-RESCUE_EVERY_SECONDS = 10
 
-
-@contextlib.asynccontextmanager
-async def holding(lock: RangeLock, first: int = 0, end: int = WORD_BLOCK) -> AsyncIterator[None]:
-    await lock.acquire(first, end)
-    try:
-        yield
-    finally:
-        lock.release(first, end)
-
-
-async def detach(image: "Image", discard_dirty: bool, progress: Progress | None) -> Ranges:
+async def detach(image: Image, *, discard_dirty: bool = False, progress: Progress | None = None) -> Ranges:
     async with image.changes:
         if image.store is None:
             return Ranges()
@@ -51,36 +35,36 @@ async def detach(image: "Image", discard_dirty: bool, progress: Progress | None)
         return given_up
 
 
-async def _empty(image: "Image", discard_dirty: bool, progress: Progress | None) -> Ranges:
+async def _empty(image: Image, discard_dirty: bool, progress: Progress | None) -> Ranges:
     async with holding(image.volume.writers):
         image.volume.cancel_fills(0, WORD_BLOCK)  # from here on nothing new enters the cache
     given_up = image.damage.lost()
     while image.dirty_bytes:
         for each in await image.drain(discard_dirty=discard_dirty, progress=progress):
             given_up.add(*each)
-    if store := image.store:
-        await store.visit(image.volume.device_id, 0, WORD_BLOCK, store.index.drop_slots)
+    await image.cached.drop()
     return given_up
 
 
-async def _let_go(image: "Image") -> None:
+async def _let_go(image: Image) -> None:
     """Writes stop asking the log first only once it holds no block of this image."""
     store = image.store
     if store is None:
         return
     image.intents.forget()
-    image.amend(attached=False, samples={}, modified_ns=None, pins=())
-    await image.pool.save_if_possible()
+    image.entry.amend(attached=False, samples={}, modified_ns=None, pins=())
+    await image.caches.save_if_possible()
     if store.failed:
         await image.claim.lower_trust(drained=True)
-    image.volume.index, image.claim.admits_dirty = None, False
+    image.volume.index = None
+    image.claim.refuse_dirty()
     await image.claim.renew()
-    image.pool.share_out()
+    image.caches.share_out()
 
 
-async def attach(image: "Image") -> None:
+async def attach(image: Image) -> None:
     async with image.changes:
-        store = image.pool.store
+        store = image.caches.store
         if store is None or store.failed:
             cause = "this mount has no cache; add one with `fusecache register --cache`"
             raise FusecacheError(f"cannot attach {image.name}: {'the cache has failed' if store else cause}")
@@ -88,39 +72,20 @@ async def attach(image: "Image") -> None:
             return
         async with holding(image.volume.writers):
             # A cache that failed under the image has left its samples behind.
-            image.amend(attached=True, samples={}, modified_ns=None)
-            await image.pool.save_if_possible()
+            image.entry.amend(attached=True, samples={}, modified_ns=None)
+            await image.caches.save_if_possible()
             # Writes made while detached have no intents, so nothing is filled until they are flushed.
             image.backing.bar_fills()
             image.volume.index = store.index
             # No dirty data before the log has the evidence that says which device it belongs to.
-            await image.upkeep.flush_and_sample()
-            await image.pool.save_if_possible()
-        image.pool.share_out()
+            await image.samples.flush_and_renew()
+            await image.caches.save_if_possible()
+        image.caches.share_out()
         logger.info("%s: attached to the cache", image.name)
 
 
-async def leave_failed_cache(image: "Image") -> None:
-    """Goes on without a cache that has failed, once its dirty data is home. Raises OSError until then."""
-    upkeep = image.upkeep
-    async with upkeep.rescuing:
-        if image.store is None:
-            return
-        if image.dirty_bytes and image.volume.second >= upkeep.next_rescue:
-            try:
-                await image.writeback.drain(None)
-            except OSError:
-                upkeep.next_rescue = image.volume.second + RESCUE_EVERY_SECONDS
-        if image.dirty_bytes or image.holdings()["lost_blocks"]:
-            raise OSError(errno.EIO, "the cache has failed, and holds dirty data")
-        await image.claim.lower_trust(drained=True)
-        image.volume.cancel_fills(0, WORD_BLOCK)
-        image.volume.index, image.claim.admits_dirty = None, False
-        image.intents.forget()
-        logger.warning("%s: going on without the failed cache", image.name)
-
-
-async def grow(image: "Image") -> bool:
+async def grow(image: Image) -> bool:
+    """Follows the backing device if it has grown, and says whether it had."""
     with contextlib.suppress(OSError):
         await image.backing.ready()  # after a takeover, the device is opened in the background
     inner, old = image.backing.device.inner, image.size_bytes
@@ -143,29 +108,25 @@ async def grow(image: "Image") -> bool:
     return new > old
 
 
-async def _extend(image: "Image", new: int) -> None:
+async def _extend(image: Image, new: int) -> None:
     """A last block that was short is padded with zeros in the cache, so it must leave it first.
 
     One that was lost has no data there, and stays lost.
     """
-    volume, last = image.volume, image.blocks - 1
+    volume, last = image.volume, (image.size_bytes - 1) // BLOCK_BYTES
     async with holding(volume.writers, last, last + 1):
         short = image.size_bytes % BLOCK_BYTES != 0
         if short:
-            cleaner = Cleaner(image)
-            await cleaner.write(last, 1)
-            await cleaner.settle()
+            await image.cleaner.clean_block(last)
         async with holding(volume.backing_writers, last, last + 1):
             if new <= image.size_bytes:
                 return
-            if short and (store := image.store):
+            if short:
                 volume.cancel_fills(last, last + 1)
-                await store.visit(
-                    volume.device_id, last, last + 1, lambda slots: store.index.drop_slots(slots, WORD_LOST)
-                )
-            image.amend(size_bytes=new)
-            await image.pool.save_if_possible()
+                await image.cached.drop(last, last + 1, WORD_LOST)
+            image.entry.amend(size_bytes=new)
+            await image.caches.save_if_possible()
             volume.size_bytes = new
     logger.info("%s: grown to %s", image.name, format_size(new))
-    image.pool.share_out()
-    image.pool.announce(image)
+    image.caches.share_out()
+    image.on_resize(image)

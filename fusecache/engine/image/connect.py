@@ -8,7 +8,6 @@ import errno
 import logging
 import os
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import trio
 from msgspec.structs import replace
@@ -16,21 +15,20 @@ from msgspec.structs import replace
 from fusecache.devices.core import Device
 from fusecache.devices.guard import Guard
 from fusecache.devices.uri import NbdUri, is_uri
-from fusecache.engine.backing.samples import sign_of_change
+from fusecache.engine.caches.caches import Caches
+from fusecache.engine.host.devices import OpenDevices
 from fusecache.engine.host.host import Claim
-from fusecache.engine.image.attachment import holding
+from fusecache.engine.identity.content import sign_of_change
+from fusecache.engine.image.attachment import grow
+from fusecache.engine.image.image import Image
 from fusecache.engine.ranges import Ranges
-from fusecache.engine.writeback.damage import blocks_with
+from fusecache.engine.volume.holding import holding
 from fusecache.errors import FusecacheError
 from fusecache.store.catalogue import BackingRecord
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKING_BYTES
-from fusecache.store.index import WORD_DIRTY
+from fusecache.store.index import WORD_BLOCK, WORD_DIRTY
 from fusecache.text import shell_word
 from fusecache.units import format_size
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
-    from fusecache.engine.pool import Pool
 
 logger = logging.getLogger("fusecache")
 
@@ -67,55 +65,61 @@ def describe(name: str, location: str, device: Device) -> BackingRecord:
     )
 
 
-async def examine_new(pool: "Pool", device: Device, overrides: Overrides) -> Verdict:
-    claim = await pool.host.read_claim(device.identity)
-    _refuse_others_dirty_data(pool, claim, device.location, overrides)
+async def examine_new(devices: OpenDevices, caches: Caches, device: Device, overrides: Overrides) -> Verdict:
+    claim = await devices.host.read_claim(device.identity)
+    _refuse_others_dirty_data(caches, claim, device.location, overrides)
     return Verdict(claim or Claim(0))
 
 
-def _is_left_behind(pool: "Pool", claim: Claim) -> bool:
+def _is_left_behind(caches: Caches, claim: Claim) -> bool:
     """Whether another pool has used the device since, or this one has gone on without these caches."""
-    return claim.pool != pool.token or (
-        pool.store is not None and claim.losses > pool.store.superblock.losses
+    return claim.pool != caches.token or (
+        caches.store is not None and claim.losses > caches.store.superblock.losses
     )
 
 
-def _refuse_others_dirty_data(pool: "Pool", claim: Claim | None, location: str, overrides: Overrides) -> None:
-    if not claim or not claim.dirty or overrides.discard_dirty or not _is_left_behind(pool, claim):
+def _refuse_others_dirty_data(
+    caches: Caches, claim: Claim | None, location: str, overrides: Overrides
+) -> None:
+    if not claim or not claim.dirty or overrides.discard_dirty or not _is_left_behind(caches, claim):
         return
-    caches = " ".join(map(shell_word, claim.caches))
-    if claim.pool == pool.token:
+    named = " ".join(map(shell_word, claim.caches))
+    if claim.pool == caches.token:
         raise RefusedError(
             f"{location} is out of date: the pool went on after the cache devices that are here had failed, "
-            f"and its others may hold dirty data for it. Mount it with all of {caches}; if they are gone, "
+            f"and its others may hold dirty data for it. Mount it with all of {named}; if they are gone, "
             "accept the loss by adding --discard-dirty-data",
             errno.ESTALE,
         )
     raise RefusedError(
-        f"{location} is out of date: the cache {caches} may hold dirty data for it. Mount it with that "
-        f"cache, or run `fusecache recover {caches}`; if the cache is gone, accept the loss by "
+        f"{location} is out of date: the cache {named} may hold dirty data for it. Mount it with that "
+        f"cache, or run `fusecache recover {named}`; if the cache is gone, accept the loss by "
         "mounting with --without cache0 --discard-dirty-data",
         errno.EBUSY,
     )
 
 
 async def examine(
-    image: "Image", device: Device | None, overrides: Overrides, timeout_seconds: int | None = None
+    devices: OpenDevices,
+    image: Image,
+    device: Device | None,
+    overrides: Overrides,
+    timeout_seconds: int | None = None,
 ) -> Verdict:
     """Without a device only the host's claim is weighed. Raises OSError if the device cannot be read."""
-    pool, record = image.pool, image.record
-    claim = await pool.host.read_claim(device.identity if device else image.identity)
-    _refuse_others_dirty_data(pool, claim, device.location if device else image.location, overrides)
+    caches, record = image.caches, image.record
+    claim = await devices.host.read_claim(device.identity if device else image.entry.identity)
+    _refuse_others_dirty_data(caches, claim, device.location if device else image.location, overrides)
     verdict = Verdict(claim or Claim(0))
     if image.store is None:
         return verdict
-    left_behind = claim is not None and _is_left_behind(pool, claim)
+    left_behind = claim is not None and _is_left_behind(caches, claim)
     trust = "all" if left_behind else verdict.claim.trust
     if trust != "all":
         record = replace(record, samples=verdict.claim.samples, modified_ns=None)
     if device is not None:
         verdict.change = await _sign_of_change(
-            pool, device, record, timeout_seconds or image.settings.io_timeout
+            devices, device, record, timeout_seconds or image.settings.io_timeout
         )
     if left_behind:
         verdict.change = "it has been used without this cache"
@@ -128,23 +132,23 @@ async def examine(
 
 
 async def _sign_of_change(
-    pool: "Pool", device: Device, record: BackingRecord, timeout_seconds: int
+    devices: OpenDevices, device: Device, record: BackingRecord, timeout_seconds: int
 ) -> str | None:
-    with pool.guarding(Guard(device), timeout_seconds) as guard, trio.move_on_after(timeout_seconds):
+    with devices.guarding(Guard(device), timeout_seconds) as guard, trio.move_on_after(timeout_seconds):
         modified_ns = None if record.modified_ns is None else await device.modified_ns()
         return await sign_of_change(guard, record, modified_ns)
     raise OSError(errno.ETIMEDOUT, os.strerror(errno.ETIMEDOUT))
 
 
 async def _weigh_dirty_data(
-    image: "Image", device: Device | None, change: str, overrides: Overrides
+    image: Image, device: Device | None, change: str, overrides: Overrides
 ) -> int | None:
     size, store = device.size_bytes if device else image.size_bytes, image.store
     start = f"{device.location if device else image.location} is not as the cache left it: {change}"
     dirty = f"{format_size(image.dirty_bytes)} of dirty data for {image.name}"
     if store and size < image.size_bytes:
         whole = size - size % BLOCK_BYTES
-        beyond = len(await blocks_with(store, image.volume.device_id, WORD_DIRTY, whole // BLOCK_BYTES))
+        beyond = len(await image.cached.blocks_with(WORD_DIRTY, whole // BLOCK_BYTES))
         if overrides.discard_dirty or (overrides.trust and not beyond):
             return whole
         if beyond:
@@ -166,39 +170,39 @@ async def _weigh_dirty_data(
     )
 
 
-async def distrust_if_left_behind(image: "Image", verdict: Verdict) -> None:
+async def distrust_if_left_behind(image: Image, verdict: Verdict) -> None:
     """Must precede a start's first write, which may bring the cache's count of losses up to the claim's."""
-    if verdict.claim.pool == image.pool.token and _is_left_behind(image.pool, verdict.claim):
+    if verdict.claim.pool == image.caches.token and _is_left_behind(image.caches, verdict.claim):
         image.claim.current = verdict.claim
         await image.claim.renew(trust="nothing" if verdict.dirty_ends_at == 0 else "dirty", samples={})
 
 
-async def accept(image: "Image", device: Device | None, location: str, verdict: Verdict) -> Ranges:
+async def accept(image: Image, device: Device | None, location: str, verdict: Verdict) -> Ranges:
     """Drops what cannot be trusted, durably, before the claim forgets why. Returns what was given up."""
     given_up, volume, store = Ranges(), image.volume, image.store
     image.claim.current = verdict.claim
     if verdict.change and store:
-        if image.holdings()["blocks"]:
+        if image.cached.count("blocks"):
             logger.warning("%s: dropping its clean cached data, as %s", image.name, verdict.change)
-        volume.cancel_fills(0, image.blocks)
+        volume.cancel_fills(0, WORD_BLOCK)
         if verdict.superseded:
-            await store.visit(volume.device_id, 0, image.blocks, store.index.drop_slots)
+            await image.cached.drop()
         elif verdict.dirty_ends_at is not None:
-            given_up = await image.damage.give_up(Ranges([(verdict.dirty_ends_at, image.size_bytes)]))
-        await image.drop_clean(0, image.size_bytes)
-        image.amend(samples=verdict.samples, modified_ns=None)
+            given_up = await image.salvage.give_up(Ranges([(verdict.dirty_ends_at, image.size_bytes)]))
+        await image.cached.drop_clean(0, image.size_bytes)
+        image.entry.amend(samples=verdict.samples, modified_ns=None)
     if device is not None:
         found = describe(image.name, location, device)
         if found.size_bytes < image.size_bytes:
             await _shrink(image, found.size_bytes)
-        image.amend(
+        image.entry.amend(
             location=found.location,
             identity=found.identity,
             sector_bytes=found.sector_bytes,
             modified_ns=None,
         )
-    await image.pool.save_if_possible()
-    if not (image.pool.store and image.pool.store.failed):
+    await image.caches.save_if_possible()
+    if not (image.caches.store and image.caches.store.failed):
         await image.claim.renew(trust="all", samples={})
     elif image.store is None:
         await image.claim.renew(trust="nothing", samples={})
@@ -206,66 +210,65 @@ async def accept(image: "Image", device: Device | None, location: str, verdict: 
         image.backing.bar_fills()  # whoever used it last may have left unflushed writes
         device.sign_of_change = lambda returned: sign_of_change(returned, image.record, None)
         image.backing.device.connect(device)
-        image.backing.absence, image.upkeep.refused = None, False
+        image.backing.absence, image.refused = None, False
         image.configure()
     return given_up
 
 
-async def _shrink(image: "Image", size_bytes: int) -> None:
+async def _shrink(image: Image, size_bytes: int) -> None:
     first = size_bytes // BLOCK_BYTES
     async with holding(image.volume.writers):
-        if store := image.store:
-            await store.visit(image.volume.device_id, first, image.blocks, store.index.drop_slots)
+        await image.cached.drop(first)
         pins = tuple((low, min(high, first)) for low, high in image.record.pins if low < first)
-        image.amend(size_bytes=size_bytes, pins=pins)
+        image.entry.amend(size_bytes=size_bytes, pins=pins)
         image.volume.size_bytes = size_bytes
-    image.pool.announce(image)
+    image.on_resize(image)
 
 
-async def settle_in(image: "Image") -> None:
+async def settle_in(image: Image) -> None:
     """What follows the admission of a device, and may take that device's time."""
     image.backing.first_attempt.set()
-    await image.upkeep.flush_and_sample()
+    await image.samples.flush_and_renew()
     with contextlib.suppress(FusecacheError):
-        await image.grow()
-    await image.pool.save_if_possible()
+        await grow(image)
+    await image.caches.save_if_possible()
 
 
-async def connect(image: "Image", location: str, overrides: Overrides) -> None:
+async def connect(devices: OpenDevices, image: Image, location: str, overrides: Overrides) -> None:
     """Opens, examines and admits a device for an image of a running pool. Raises FusecacheError."""
-    pool, old = image.pool, image.backing.device.inner
-    async with image.upkeep.connecting:
-        device = await pool.open(location, image.settings.io_timeout)
+    old = image.backing.device.inner
+    async with image.connecting:
+        device = await devices.open(location, image.settings.io_timeout)
         try:
-            if not image.is_registered or image.backing.device.inner is not old:
+            if not image.entry.is_registered or image.backing.device.inner is not old:
                 raise FusecacheError(f"{image.name} has changed meanwhile; try again", errno.EAGAIN)
-            await accept(image, device, location, await examine(image, device, overrides))
+            await accept(image, device, location, await examine(devices, image, device, overrides))
         except OSError as error:
             raise FusecacheError(f"cannot read {device.location}: {error.strerror}", errno.EIO) from error
         finally:
             if (unused := old if image.backing.device.inner is device else device) is not None:
-                await pool.close(unused)
+                await devices.close(unused)
     await settle_in(image)
 
 
-async def reconnect(image: "Image", overrides: Overrides | None = None) -> None:
+async def reconnect(devices: OpenDevices, image: Image, overrides: Overrides | None = None) -> None:
     """One more attempt at a device that is missing or keeps failing."""
     backing = image.backing
     known = backing.first_attempt.is_set()
     try:
-        await connect(image, image.record.path, overrides or Overrides())
+        await connect(devices, image, image.record.path, overrides or Overrides())
     except FusecacheError as error:
         if backing.device.inner is None:
-            note_absence(image, error)
+            note_absence(devices, image, error)
     else:
         if known:
             logger.info("%s: %s is back", image.name, image.location)
     await trio.lowlevel.checkpoint()
 
 
-def note_absence(image: "Image", error: Exception) -> None:
+def note_absence(devices: OpenDevices, image: Image, error: Exception) -> None:
     # A stop cuts short the attempts under way, which says nothing of their devices.
-    if image.backing.absence != str(error) and not image.pool.is_ending:
+    if image.backing.absence != str(error) and not devices.are_closing:
         logger.warning("%s: serving only what is cached: %s", image.name, error)
-    image.backing.absence, image.upkeep.refused = str(error), isinstance(error, RefusedError)
+    image.backing.absence, image.refused = str(error), isinstance(error, RefusedError)
     image.backing.first_attempt.set()

@@ -2,54 +2,51 @@
 
 import contextlib
 import errno
-import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
 
 import trio
 
 from fusecache.devices.core import Buffer, Op
-from fusecache.devices.uri import shown
+from fusecache.devices.guard import Guard
+from fusecache.devices.uri import is_uri
 from fusecache.engine.backing.backing import Backing
+from fusecache.engine.backing.barrier import Barrier
+from fusecache.engine.backing.cached import Cached
 from fusecache.engine.backing.claim import ClaimKeeper
+from fusecache.engine.backing.damage import Damage
+from fusecache.engine.backing.entry import Entry
 from fusecache.engine.backing.intents import Intents
 from fusecache.engine.backing.samples import Samples
-from fusecache.engine.image import attachment, warming
-from fusecache.engine.image.upkeep import Upkeep
-from fusecache.engine.io.discard import Discards, discard
-from fusecache.engine.io.reads import resume_read
-from fusecache.engine.io.writes import resume_write
+from fusecache.engine.caches.caches import Caches
+from fusecache.engine.host.handover import Handover
+from fusecache.engine.host.host import Host
+from fusecache.engine.io.direct import Direct
+from fusecache.engine.io.discard import Discards
+from fusecache.engine.io.dispatch import Dispatch
+from fusecache.engine.io.fallback import Fallback
+from fusecache.engine.io.flushes import Flushes
+from fusecache.engine.io.reads import Reads
+from fusecache.engine.io.writes import Writes
 from fusecache.engine.ranges import Ranges
-from fusecache.engine.volume.request import AwaitedRequest, Obstacle, Origin, Request
+from fusecache.engine.volume.request import AwaitedRequest, Origin
 from fusecache.engine.volume.router import Mode
 from fusecache.engine.volume.volume import Volume
-from fusecache.engine.writeback.cleaner import CleaningError
-from fusecache.engine.writeback.damage import Damage
+from fusecache.engine.writeback.cleaner import Cleaner, CleaningError
+from fusecache.engine.writeback.salvage import Salvage
 from fusecache.engine.writeback.throttle import Throttle
 from fusecache.engine.writeback.writeback import Writeback
 from fusecache.errors import FusecacheError
+from fusecache.policy.shards import Sampler
 from fusecache.store.catalogue import BackingRecord
-from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES
-from fusecache.store.index import WORD_DIRTY, WORD_LOST
+from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.store.index import WORD_BLOCK
 from fusecache.store.recovery import Progress
-from fusecache.store.store import Slots, Store
-from fusecache.tunables import DEVICE_TUNABLES, MODES, DeviceSettings, Value, apply_known, check_value
+from fusecache.store.store import Store
+from fusecache.tunables import DEVICE_TUNABLES, MODES, Value, check_value
 from fusecache.turns import Turns
 from fusecache.units import format_size
 
-if TYPE_CHECKING:
-    from fusecache.engine.pool import Pool
-    from fusecache.store.index import Holdings
-
-LONGEST_REQUEST_BYTES = 1 << 20
-NOTHING: "Holdings" = {
-    "blocks": 0,
-    "dirty_blocks": 0,
-    "dirty_sectors": 0,
-    "dirty_buckets": 0,
-    "pinned_blocks": 0,
-    "lost_blocks": 0,
-}
-USUAL_ERRNOS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EOPNOTSUPP)
+MEASURE_PATIENCE_SECONDS = 1
 
 
 class Image:
@@ -57,38 +54,59 @@ class Image:
     The others raise FusecacheError.
     """
 
-    def __init__(self, pool: "Pool", device: int, record: BackingRecord) -> None:
-        self.pool, self.name, self.record = pool, record.name, record
-        self.number = pool.handover.number_for(record.name, device)
-        self.settings = DeviceSettings()
-        apply_known(self.settings, record.settings)
-        self.backing = Backing(self)
-        self.volume = Volume(self.backing.device, pool.sampler, pool.handover.counters(self.number))
-        self.volume.device_id, self.volume.size_bytes = device, record.size_bytes
+    def __init__(
+        self,
+        device_id: int,
+        caches: Caches,
+        host: Host,
+        handover: Handover,
+        sampler: Sampler,
+        on_resize: Callable[["Image"], None],
+    ) -> None:
+        record = caches.catalogue.backings[device_id]
+        self.name, self.number = record.name, handover.number_for(record.name, device_id)
+        self.caches, self.on_resize = caches, on_resize
+        volume = self.volume = Volume(Guard(), sampler, handover.counters(self.number))
+        volume.device_id, volume.size_bytes = device_id, record.size_bytes
+
+        entry = self.entry = Entry(record, self.number, volume, caches)
+        self.settings = entry.settings
+        cached = self.cached = Cached(volume, caches)
+        backing = self.backing = Backing(entry, volume, handover, self.configure)
+        self.intents, self.samples = Intents(cached, backing), Samples(entry, volume, backing)
+        self.claim, self.damage = ClaimKeeper(entry, cached, host, self.configure), Damage(entry, cached)
+        barrier = Barrier(volume, self.samples, self.claim)
+
+        self.cleaner = Cleaner(cached, backing, barrier, self.damage)
+        self.salvage = Salvage(entry, cached, backing, self.cleaner)
+        self.writeback = Writeback(self.settings, cached, self.cleaner)
+        self.throttle = Throttle(self.settings, cached, self.writeback)
+
+        self.fallback = Fallback(entry, cached, self.claim, self.intents, self.writeback)
+        direct = Direct(cached, backing, self.intents, barrier, self.cleaner, self.fallback)
+        reads = Reads(cached, backing, self.damage)
+        writes = Writes(cached, backing, self.samples, self.claim, self.throttle, direct, reads)
+        self.discards = Discards(entry, cached, backing, self.fallback, direct, writes)
+        self.io = Dispatch(
+            volume, reads, writes, self.discards, Flushes(cached, backing, self.claim, self.fallback)
+        )
+
         self.detaching = False
-        self.written_back_bytes = 0
-        self.cleaned_blocks = self.rewritten_blocks = 0  # of those written back
+        self.refused = False  # the device is there, but is not the one we left
         self.changes = Turns()  # attaching, detaching, growing and pinning happen one at a time
-        self.intents, self.samples, self.claim = Intents(self), Samples(self), ClaimKeeper(self)
-        self.damage, self.upkeep = Damage(self), Upkeep(self)
-        self.throttle, self.writeback = Throttle(self), Writeback(self)
-        self.discards = Discards()
+        self.connecting = Turns()
         self.tasks = trio.CancelScope()
         self.configure()
 
     # What it is
 
     @property
-    def is_registered(self) -> bool:
-        return self.pool.images.get(self.name) is self
+    def record(self) -> BackingRecord:
+        return self.entry.record
 
     @property
     def location(self) -> str:
-        return shown(self.record.path)
-
-    @property
-    def identity(self) -> str:
-        return os.fsdecode(self.record.identity)
+        return self.entry.location
 
     @property
     def size_bytes(self) -> int:
@@ -99,30 +117,16 @@ class Image:
         return self.record.sector_bytes
 
     @property
-    def blocks(self) -> int:
-        return -(-self.volume.size_bytes // BLOCK_BYTES)
-
-    @property
-    def read_only(self) -> bool:
-        inner = self.backing.device.inner
-        return inner is not None and inner.read_only
-
-    @property
     def store(self) -> Store | None:
-        """None while the image is not cached."""
-        return None if self.volume.index is None else self.pool.store
-
-    def holdings(self) -> "Holdings":
-        index = self.volume.index
-        return NOTHING if index is None else index.holdings(self.volume.device_id)
+        return self.cached.store
 
     @property
     def dirty_bytes(self) -> int:
-        return self.holdings()["dirty_sectors"] * SECTOR_BYTES
+        return self.cached.dirty_bytes
 
     @property
     def state(self) -> str:
-        if self.upkeep.refused:
+        if self.refused:
             return "inconsistent"
         return "no cache" if self.store is None else "dirty" if self.dirty_bytes else "clean"
 
@@ -153,153 +157,58 @@ class Image:
 
     # Settings
 
-    def amend(self, **changes: Any) -> None:
-        if not self.is_registered:
-            raise FusecacheError(f"{self.name} has been unregistered meanwhile", errno.ENOENT)
-        self.pool.catalogue.amend(self.volume.device_id, **changes)
-        self.record = self.pool.catalogue.backings[self.volume.device_id]
-
     def assign(self, name: str, value: Value) -> None:
         check_value(DEVICE_TUNABLES, name, value)
         setattr(self.settings, name, value)
         if DEVICE_TUNABLES[name].persistent:
-            self.amend(settings={**self.record.settings, name: value})
+            self.entry.amend(settings={**self.record.settings, name: value})
         self.configure()
-        self.writeback.setting_changed(name)
+        self.writeback.wake()
 
     async def set(self, name: str, value: Value) -> None:
         self.assign(name, value)
-        await self.pool.save_if_possible()
+        await self.caches.save_if_possible()
 
     def configure(self) -> None:
         """Hands the compiled side all that it goes by."""
-        volume, settings, pool = self.volume, self.settings, self.pool.settings
+        volume, settings, pool = self.volume, self.settings, self.caches.settings
         volume.mode = Mode.NONE if self.detaching else Mode(MODES.index(settings.cache_mode))
         volume.sequential_cutoff = settings.sequential_cutoff
         volume.cutoff_percent = pool.cutoff_writeback_sync
         volume.free_run_percent = self.throttle.free_run_percent()
-        volume.writes_freely = self.claim.admits_dirty and not self.backing.lost and not self.read_only
+        volume.writes_freely = (
+            self.claim.admits_dirty and not self.backing.lost and not self.backing.read_only
+        )
         volume.set_pins(self.record.pins)
 
     def clear_flush_error(self) -> None:
-        self.backing.forgive(0, self.blocks * BLOCK_BYTES)
+        self.backing.forgive(0, WORD_BLOCK * BLOCK_BYTES)
 
     # I/O
 
     async def read(self, offset: int, length: int) -> memoryview:
         """Ends early at the end of the image."""
-        return (await self.run(AwaitedRequest(Op.READ, offset, length))).view()
+        return (await self.io.run(AwaitedRequest(Op.READ, offset, length))).view()
 
     async def write(self, offset: int, data: Buffer | bytes | bytearray | memoryview) -> None:
         buffer = data if isinstance(data, Buffer) else Buffer.copy_of(data)
-        await self.run(AwaitedRequest(Op.WRITE, offset, buffer.size, buffer))
+        await self.io.run(AwaitedRequest(Op.WRITE, offset, buffer.size, buffer))
 
     async def flush(self) -> None:
-        await self.run(AwaitedRequest(Op.FLUSH))
+        await self.io.run(AwaitedRequest(Op.FLUSH))
 
     async def discard(self, offset: int, length: int) -> None:
-        await self.run(AwaitedRequest(Op.ZERO, offset, length))
+        await self.io.run(AwaitedRequest(Op.ZERO, offset, length))
 
     async def peek(self, offset: int, length: int) -> memoryview:
-        return (await self.run(AwaitedRequest(Op.READ, offset, length), Origin.PEEK)).view()
-
-    async def write_zeros(self, offset: int, length: int) -> None:
-        await self.run(AwaitedRequest(Op.WRITE, offset, length, Buffer(length)), Origin.WARM)
-
-    async def run(self, request: AwaitedRequest, origin: Origin = Origin.USER) -> AwaitedRequest:
-        request.origin = origin
-        self.volume.start(request)
-        await request.wait()
-        if request.deferred:
-            await self.resume(request)
-        if request.error:
-            raise OSError(request.error, os.strerror(request.error))
-        return request
-
-    async def resume(self, request: Request) -> None:
-        """Sees a deferred request to its end."""
-        try:
-            if request.obstacle == Obstacle.TOO_LONG:
-                await self._split(request)
-            elif request.op == Op.READ:
-                await resume_read(self, request)
-            elif request.op == Op.WRITE:
-                await resume_write(self, request)
-            elif request.op == Op.ZERO:
-                await discard(self, request)
-            else:
-                await self._flush()
-        except OSError as error:
-            request.end(error.errno if error.errno and error.errno in USUAL_ERRNOS else errno.EIO)
-        else:
-            request.end(0)
-
-    async def _split(self, request: Request) -> None:
-        if request.op == Op.READ:
-            request.buffer, request.start = Buffer.empty(request.length), 0
-        at, whole = 0, request.view()
-        while at < request.length:
-            length = min(request.length - at, LONGEST_REQUEST_BYTES - (request.offset + at) % BLOCK_BYTES)
-            part = AwaitedRequest(request.op, request.offset + at, length, request.buffer, request.start + at)
-            await self.run(part, request.origin)
-            if request.op == Op.READ:
-                whole[at : at + length] = part.view()
-            at += length
-
-    async def _flush(self) -> None:
-        store, pardons = self.store, self.backing.pardons
-        if store is not None and store.tail.committed < self.volume.changed_at:
-            try:
-                await store.log.commit()
-            except OSError:
-                await attachment.leave_failed_cache(self)
-        await self.claim.note_losses()
-        await self.backing.flush_for_fsync()
-        if pardons != self.backing.pardons:
-            await self._flush()  # a write has made up for a lost one meanwhile, and must be durable too
-
-    # For the paths that write to the backing device
-
-    async def working_store(self) -> Store | None:
-        """Raises OSError if the cache has failed and cannot be done without."""
-        if (store := self.store) and store.failed:
-            await attachment.leave_failed_cache(self)
-        return self.store
-
-    async def before_backing_write(
-        self, store: Store, spans: list[tuple[int, int]], *, version: int = 0, position: int = 0
-    ) -> None:
-        """Makes durable the catalogue and the index up to these points, and all else that must come first."""
-        for span in spans:
-            self.volume.cancel_fills(*span)
-        version = max(version, self.samples.strike(spans))
-        if store.catalogue.committed < version or store.tail.committed < position:
-            with contextlib.suppress(OSError):
-                await store.log.commit()
-        await self.claim.note_losses()
-        if store.failed:
-            await self.claim.lower_trust(drained=False)
-
-    async def drop_clean(self, offset: int, length: int) -> int:
-        """Returns how many blocks of the range stay, since the cache has their only copy."""
-        store, spared = self.store, 0
-
-        def drop(slots: Slots) -> None:
-            nonlocal spared
-            spared += store.index.drop_slots(slots, WORD_DIRTY | WORD_LOST) if store else 0
-
-        if store is not None:
-            await store.visit(
-                self.volume.device_id, offset // BLOCK_BYTES, -(-(offset + length) // BLOCK_BYTES), drop
-            )
-        return spared
+        return (await self.io.run(AwaitedRequest(Op.READ, offset, length), Origin.PEEK)).view()
 
     # Management
 
     async def drain(self, *, discard_dirty: bool = False, progress: Progress | None = None) -> Ranges:
         """Brings home all that is dirty now. Returns what was given up. Can be cancelled."""
         given_up = Ranges()
-        await self.upkeep.look_for_shrinkage()
+        await self._look_for_shrinkage()
         try:
             await self.writeback.drain(progress)
         except CleaningError as error:
@@ -309,39 +218,15 @@ class Image:
                     "mend the cause and try again, or give it up with --discard-dirty-data",
                     errno.EIO,
                 ) from error
-            given_up = await self.damage.give_up_stranded(error.ranges)
+            given_up = await self.salvage.give_up_stranded(error.ranges)
         with contextlib.suppress(OSError):
-            await self.pool.save()
+            await self.caches.save()
             await self.claim.withdraw()
         return given_up
 
-    async def detach(self, *, discard_dirty: bool = False, progress: Progress | None = None) -> Ranges:
-        return await attachment.detach(self, discard_dirty, progress)
-
-    async def attach(self) -> None:
-        await attachment.attach(self)
-
-    async def grow(self) -> bool:
-        """Follows the backing device if it has grown, and says whether it had."""
-        return await attachment.grow(self)
-
-    def check_warm(self, start: int, length: int | None, *, pin: bool = False) -> None:
-        """Raises what `warm` would refuse at once."""
-        warming.blocks_to_warm(self, start, length, pin)
-
-    async def warm(
-        self,
-        start: int = 0,
-        length: int | None = None,
-        *,
-        pin: bool = False,
-        progress: Progress | None = None,
-    ) -> None:
-        await warming.warm(self, start, length, pin, progress)
-
-    async def unpin(self, start: int = 0, length: int | None = None) -> None:
-        await warming.unpin(self, start, length)
-
-    @property
-    def pins(self) -> Ranges:
-        return warming.pinned_ranges(self)
+    async def _look_for_shrinkage(self) -> None:
+        """Writes past the end of a file that was cut short would pad it with zeros that pass for data."""
+        device = self.backing.device
+        if device.inner is not None and not is_uri(device.location):
+            with trio.move_on_after(MEASURE_PATIENCE_SECONDS), contextlib.suppress(OSError):
+                await device.inner.measure()

@@ -3,17 +3,14 @@
 import contextlib
 import logging
 import math
-from typing import TYPE_CHECKING
-
-import trio
 
 from fusecache.devices.uri import is_uri
+from fusecache.engine.host.devices import OpenDevices
+from fusecache.engine.host.tasks import Tasks
 from fusecache.engine.image import connect, warming
+from fusecache.engine.image.attachment import grow
+from fusecache.engine.image.image import Image
 from fusecache.errors import FusecacheError
-from fusecache.turns import Turns
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
 
 logger = logging.getLogger("fusecache")
 
@@ -24,20 +21,15 @@ FEW_SAMPLES = 6
 WITHDRAW_BUSY_SECONDS = 10
 PINNING_EVERY_SECONDS = 30
 REMOTE_MEASURE_SECONDS = 30  # asking an NBD server for its size takes a new connection
-MEASURE_PATIENCE_SECONDS = 1
 ERRORS_BEFORE_REOPENING = 3
 
 
 class Upkeep:
-    def __init__(self, image: "Image") -> None:
-        self._image = image
-        self.idle_seconds = 0  # since the last request
-        self.refused = False  # the device is there, but is not the one we left
-        self.connecting = Turns()
-        self.rescuing = Turns()
+    def __init__(self, image: Image, devices: OpenDevices, tasks: Tasks) -> None:
+        self._image, self._devices, self._tasks = image, devices, tasks
         self._next_pinning, self._clean_seconds = 0.0, 0
-        self.next_rescue = self._next_measure = 0
-        self._requests = self._writes = self._written_at = self._sampled_at = self._next_chores = 0
+        self._next_measure = 0
+        self._writes = self._written_at = self._next_chores = 0
         self._busy = self._measuring = self._shrunk = False
 
     def tick(self) -> None:
@@ -46,21 +38,20 @@ class Upkeep:
         volume.second += 1
         device.tick(image.settings.io_timeout)
         backing.notice_losses()
-        self.idle_seconds = self.idle_seconds + 1 if volume.requests == self._requests else 0
         is_clean = image.claim.current.dirty and not image.dirty_bytes
         self._clean_seconds = self._clean_seconds + 1 if is_clean else 0
         if device.writes_ended != self._writes:
             self._written_at = volume.second
-        self._requests, self._writes = volume.requests, device.writes_ended
+        self._writes = device.writes_ended
         if backing.failure and not device.errors_in_a_row and not self._shrunk:
             backing.failure = None
         image.writeback.tick()
         if volume.second >= self._next_pinning and device.inner and warming.lacks_pinned_blocks(image):
             self._next_pinning = math.inf
-            image.pool.spawn(self._restore_pins)
+            self._tasks.spawn(self._restore_pins)
         if not self._busy and volume.second >= self._next_chores and self._has_chores():
             self._busy = True
-            image.pool.spawn(self._do_chores)
+            self._tasks.spawn(self._do_chores)
 
     def _has_chores(self) -> bool:
         image, backing, store = self._image, self._image.backing, self._image.store
@@ -82,39 +73,32 @@ class Upkeep:
     def _should_sample(self) -> bool:
         second = self._image.volume.second
         quiet = second - self._written_at >= QUIET_SECONDS
-        overdue = second - self._sampled_at >= SAMPLE_EVERY_SECONDS
+        overdue = second - self._image.samples.taken_at >= SAMPLE_EVERY_SECONDS
         return self._image.samples.due and (quiet or overdue or len(self._image.record.samples) < FEW_SAMPLES)
 
     def _should_withdraw(self) -> bool:
         """The next write then has to wait for the host's disk, so an image in use is given longer."""
-        wait = QUIET_SECONDS if self.idle_seconds >= QUIET_SECONDS else WITHDRAW_BUSY_SECONDS
+        wait = QUIET_SECONDS if self._image.writeback.idle_seconds >= QUIET_SECONDS else WITHDRAW_BUSY_SECONDS
         return self._image.claim.current.dirty and self._clean_seconds >= wait
 
     async def _do_chores(self) -> None:
         image = self._image
         try:
-            if self._is_unreachable() and not self.connecting.taken:
-                await connect.reconnect(image)
-            if image.backing.device.inner is not None and image.is_registered:
-                await image.working_store()
+            if self._is_unreachable() and not image.connecting.taken:
+                await connect.reconnect(self._devices, image)
+            if image.backing.device.inner is not None and image.entry.is_registered:
+                await image.fallback.working_store()
                 await image.intents.clear()
                 if image.backing.wants_flush:
                     await image.backing.flush()
                 if image.store and self._should_sample():
-                    await self.flush_and_sample()
+                    await image.samples.flush_and_renew()
             if self._should_withdraw():
                 await image.claim.withdraw()
         except OSError:
             pass  # it has been reported where it struck, and the chore is still due
         finally:
             self._busy, self._next_chores = False, image.volume.second + CHORES_EVERY_SECONDS
-
-    async def flush_and_sample(self) -> None:
-        self._sampled_at = self._image.volume.second
-        with contextlib.suppress(OSError):
-            await self._image.backing.flush()
-            if self._image.store:
-                await self._image.samples.renew()
 
     async def _restore_pins(self) -> None:
         with contextlib.suppress(FusecacheError):
@@ -126,19 +110,12 @@ class Upkeep:
         if not self._measuring and device.inner is not None and second >= self._next_measure:
             self._measuring = True
             self._next_measure = second + (REMOTE_MEASURE_SECONDS if is_uri(device.location) else 0)
-            self._image.pool.spawn(self._measure)
-
-    async def look_for_shrinkage(self) -> None:
-        """Writes past the end of a file that was cut short would pad it with zeros that pass for data."""
-        device = self._image.backing.device
-        if device.inner is not None and not is_uri(device.location):
-            with trio.move_on_after(MEASURE_PATIENCE_SECONDS), contextlib.suppress(OSError):
-                await device.inner.measure()
+            self._tasks.spawn(self._measure)
 
     async def _measure(self) -> None:
         image = self._image
         try:
-            await image.grow()
+            await grow(image)
             self._shrunk = False
         except FusecacheError as error:
             inner = image.backing.device.inner
@@ -156,8 +133,8 @@ class Upkeep:
             if inner is not None:
                 await image.backing.flush()
                 await image.intents.clear(linger_seconds=0)
-                if await image.working_store():
+                if await image.fallback.working_store():
                     await image.samples.renew()
                     # A write that timed out may yet land, and would then look like somebody else's.
                     if not image.backing.device.overdue:
-                        image.amend(modified_ns=await inner.modified_ns())
+                        image.entry.amend(modified_ns=await inner.modified_ns())

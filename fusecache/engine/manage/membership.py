@@ -6,12 +6,12 @@ Each step is one change of superblocks, and a start carries on from whichever wa
 import errno
 import itertools
 import logging
-from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from fusecache.engine.caches.assembly import Found
 from fusecache.engine.image.warming import pinnable_blocks, pinned_blocks
+from fusecache.engine.pool import Pool
 from fusecache.errors import FusecacheError
 from fusecache.store import geometry
 from fusecache.store.cache import Cache, LogCopy
@@ -20,9 +20,6 @@ from fusecache.store.recovery import Progress
 from fusecache.store.store import Store
 from fusecache.store.superblock import Member, remembered, token_of
 from fusecache.units import format_size
-
-if TYPE_CHECKING:
-    from fusecache.engine.pool import Pool
 
 logger = logging.getLogger("fusecache")
 
@@ -50,7 +47,7 @@ def _new_member(store: Store, found: Found) -> Member:
     )
 
 
-async def join(pool: "Pool", store: Store, found: Found) -> Cache:
+async def join(pool: Pool, store: Store, found: Found) -> Cache:
     member = _new_member(store, found)
     store.make_room_for(member)
     cache = store.caches[member.number] = Cache(member, found.device, found.label)
@@ -71,7 +68,7 @@ async def join(pool: "Pool", store: Store, found: Found) -> Cache:
     return cache
 
 
-async def resume(pool: "Pool", store: Store) -> None:
+async def resume(pool: Pool, store: Store) -> None:
     """Finishes at a start what a crash cut short. A device that cannot be admitted leaves again."""
     try:
         await settle(pool, store)
@@ -91,7 +88,7 @@ def _stays(store: Store, cache: Cache) -> bool:
     return cache.present or bool(store.index.bucket_live[cache.buckets].any())
 
 
-async def settle(pool: "Pool", store: Store) -> None:
+async def settle(pool: Pool, store: Store) -> None:
     """Gives the log its right size and place; then admits who is joining, and forgets who has gone."""
     log, superblock = store.log, store.superblock
     staying = [cache for cache in store.caches.values() if _stays(store, cache)]
@@ -120,9 +117,9 @@ async def settle(pool: "Pool", store: Store) -> None:
         logger.warning("both copies of the log are on cache%d: the others are too small", rings[0].member)
 
 
-async def _evacuate(pool: "Pool", buckets: slice, progress: Progress | None) -> None:
+async def _evacuate(pool: Pool, buckets: slice, progress: Progress | None) -> None:
     """Dirty blocks are copied to other buckets; those that find no room there are written home."""
-    reclaim = pool.reclaim
+    reclaim = pool.caches.reclaim
     for last_attempt in (False, False, True):
         if reclaim is None or await reclaim.evacuate(buckets, progress):
             return
@@ -132,7 +129,7 @@ async def _evacuate(pool: "Pool", buckets: slice, progress: Progress | None) -> 
     raise FusecacheError("some blocks could not be moved to the other cache devices; see the log", errno.EIO)
 
 
-def check_removal(pool: "Pool", store: Store, name: str) -> Cache:
+def check_removal(pool: Pool, store: Store, name: str) -> Cache:
     cache = next((each for each in store.caches.values() if each.name == name), None)
     if cache is None:
         known = ", ".join(each.name for each in store.caches.values())
@@ -140,7 +137,7 @@ def check_removal(pool: "Pool", store: Store, name: str) -> Cache:
     if not cache.present:
         raise FusecacheError(f"{name} is lost already, and is listed until its lost ranges are overwritten")
     others = sum(each.member.buckets for each in store.caches.values() if each.working and each is not cache)
-    pinned = sum(pinned_blocks(image) for image in pool.images.values())
+    pinned = pinned_blocks(*store.catalogue.backings.values())
     if others and pinned > pinnable_blocks(others, store.index.bucket_blocks):
         raise FusecacheError(
             f"the {format_size(pinned * geometry.BLOCK_BYTES)} that is pinned would not fit without {name}; "
@@ -150,7 +147,7 @@ def check_removal(pool: "Pool", store: Store, name: str) -> Cache:
     return cache
 
 
-async def leave(pool: "Pool", store: Store, cache: Cache, progress: Progress | None) -> None:
+async def leave(pool: Pool, store: Store, cache: Cache, progress: Progress | None) -> None:
     cache.leaving = True
     try:
         store.restock()
@@ -170,7 +167,7 @@ async def leave(pool: "Pool", store: Store, cache: Cache, progress: Progress | N
     finally:
         cache.leaving = False
         store.restock()
-    with pool.guarding_caches([cache]):
+    with pool.devices.guarding_caches([cache]):
         await wipe(cache, store)
     logger.info("%s: removed %s", cache.name, cache.location)
 

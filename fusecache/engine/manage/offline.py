@@ -17,13 +17,14 @@ from fusecache.engine.plan import Plan
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES, memory_bytes
-from fusecache.store.index import WORD_BLOCK, WORD_DIRTY, WORD_KEY, WORD_LOST
+from fusecache.store.index import WORD_DIRTY, WORD_LOST
 from fusecache.store.logreader import LogReader
 from fusecache.store.recovery import Progress
 from fusecache.store.store import Store
 from fusecache.store.superblock import VERSION, NewerFormatError, read_label
 from fusecache.store.tail import TAIL_BYTES, Tail
 from fusecache.store.transfer import Fetch
+from fusecache.store.words import block_of, device_of
 from fusecache.text import counted
 from fusecache.tunables import DeviceSettings
 
@@ -217,11 +218,11 @@ async def _check_blocks(store: Store, checked: Checked, progress: Progress | Non
             f"the index lists {counted(twice, 'block')} twice; drain the pool and format it anew"
         )
     words = np.concatenate(bad)
-    dirty, devices = words & np.uint64(WORD_DIRTY) != 0, (words & np.uint64(WORD_KEY)) >> np.uint64(40)
+    dirty, devices = words & np.uint64(WORD_DIRTY) != 0, device_of(words)
     for device in np.unique(devices).tolist():
         record = store.catalogue.backings[device]
         for into, chosen in ((checked.damaged_dirty, dirty), (checked.damaged_clean, ~dirty)):
-            blocks = words[chosen & (devices == device)] & np.uint64(WORD_BLOCK)
+            blocks = block_of(words[chosen & (devices == device)])
             if len(blocks):
                 into[record.name] = Ranges(
                     [*into.get(record.name, ()), *Ranges.of_blocks(blocks, record.size_bytes)]
@@ -245,7 +246,9 @@ async def recover_pool(host: Host, plan: Plan, progress: Progress | None = None)
 
         def report(_done: int, _total: int) -> None:
             if progress:
-                progress(min(sum(image.written_back_bytes for image in pool.images.values()), total), total)
+                progress(
+                    min(sum(image.cleaner.written_bytes for image in pool.images.values()), total), total
+                )
 
         for name, image in pool.images.items():
             try:
@@ -254,5 +257,5 @@ async def recover_pool(host: Host, plan: Plan, progress: Progress | None = None)
                         result.given_up[name] = Ranges([*result.given_up.get(name, ()), *ranges])
             except FusecacheError as error:
                 result.failures[name] = str(error)
-            result.written_bytes[name] = image.written_back_bytes
+            result.written_bytes[name] = image.cleaner.written_bytes
     return result

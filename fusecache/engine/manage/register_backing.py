@@ -5,25 +5,23 @@ import logging
 import os
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from fusecache.devices.core import Device
 from fusecache.devices.uri import is_uri, shown
-from fusecache.engine.backing.intents import REGION_BLOCKS, marked_regions
+from fusecache.engine.backing.intents import REGION_BLOCKS
 from fusecache.engine.image import connect
-from fusecache.engine.image.attachment import holding
+from fusecache.engine.image.attachment import detach, grow
 from fusecache.engine.image.connect import Overrides
 from fusecache.engine.image.image import Image
+from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
+from fusecache.engine.volume.holding import holding
 from fusecache.errors import FusecacheError
 from fusecache.store.catalogue import BackingRecord
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKINGS, catalogue_pages
 from fusecache.store.recovery import Progress
 from fusecache.text import quoted
 from fusecache.tunables import DEVICE_TUNABLES, Value, check_value
-
-if TYPE_CHECKING:
-    from fusecache.engine.pool import Pool
 
 logger = logging.getLogger("fusecache")
 
@@ -43,7 +41,7 @@ def check_name(name: str) -> None:
         raise FusecacheError(f"an image's name has at most {MOST_NAME_BYTES} bytes; choose a shorter one")
 
 
-def check_room(pool: "Pool", records: list[BackingRecord]) -> None:
+def check_room(pool: Pool, records: list[BackingRecord]) -> None:
     """Refuses these new backing devices if the pool cannot list them all."""
     if len(pool.images) + len(records) > MAX_BACKINGS:
         raise FusecacheError(
@@ -52,16 +50,16 @@ def check_room(pool: "Pool", records: list[BackingRecord]) -> None:
         )
     if pool.store and records:
         room = catalogue_pages(pool.store.superblock.logged_slots()) * BLOCK_BYTES * 3 // 4
-        if pool.catalogue.greatest_size(records) > room:
+        if pool.caches.catalogue.greatest_size(records) > room:
             raise FusecacheError(
                 "this cache is too small to list more backing devices; 48 MiB is enough for 256", errno.ENOSPC
             )
 
 
-async def open_unused(pool: "Pool", location: str, timeout_seconds: float = 30) -> Device:
-    """As `pool.open`, with a plainer word for a device that this very pool is using."""
+async def open_unused(pool: Pool, location: str, timeout_seconds: float = 30) -> Device:
+    """As `pool.devices.open`, with a plainer word for a device that this very pool is using."""
     try:
-        return await pool.open(location, timeout_seconds)
+        return await pool.devices.open(location, timeout_seconds)
     except FusecacheError as error:
         if error.errno != errno.EBUSY:
             raise
@@ -86,41 +84,34 @@ def _same(location: str, other: str) -> bool:
     )
 
 
-def enter(pool: "Pool", record: BackingRecord) -> Image:
+def enter(pool: Pool, record: BackingRecord) -> Image:
     """Lists a new backing device."""
-    device = next(number for number in range(MAX_BACKINGS) if number not in pool.catalogue.backings)
-    pool.catalogue.set_backing(device, record)
-    image = revive(pool, device)
+    device = next(number for number in range(MAX_BACKINGS) if number not in pool.caches.catalogue.backings)
+    pool.caches.catalogue.set_backing(device, record)
+    image = pool.make_image(device)
     if pool.store and pool.store.failed:
         image.volume.index = None  # it may still list the blocks of the last device with this number
     return image
 
 
-def revive(pool: "Pool", device: int) -> Image:
-    """Makes the image of a device that the catalogue lists."""
-    record = pool.catalogue.backings[device]
-    image = pool.images[record.name] = Image(pool, device, record)
-    if pool.store and record.attached:
-        image.volume.index = pool.store.index
-        image.volume.changed_at = pool.store.tail.head
-    return image
-
-
-async def forget_intents(image: Image) -> None:
+async def forget_intents(pool: Pool, image: Image) -> None:
     """After a crash, clean blocks near direct writes may not match the backing device."""
     region_bytes = REGION_BLOCKS * BLOCK_BYTES
-    regions = marked_regions(image.pool.catalogue, image.volume.device_id)
+    regions = image.caches.catalogue.marked_regions(image.volume.device_id)
     ranges = Ranges((region * region_bytes, region_bytes) for region in regions)
     for start, length in ranges:
-        await image.drop_clean(start, length)
+        await image.cached.drop_clean(start, length)
     image.intents.forget()
-    if image.pool.handover.takeover:
+    if pool.handover.takeover:
         image.backing.inherit()
     image.backing.bar_fills()
     await image.damage.find_lost()
 
 
-async def add_backing(pool: "Pool", name: str, location: str, settings: Mapping[str, Value]) -> Image:
+async def add_backing(
+    pool: Pool, name: str, location: str, settings: Mapping[str, Value] | None = None
+) -> Image:
+    settings = settings or {}
     check_name(name)
     for key, value in settings.items():
         check_value(DEVICE_TUNABLES, key, value)
@@ -128,23 +119,23 @@ async def add_backing(pool: "Pool", name: str, location: str, settings: Mapping[
     if image is None:
         image = await _add_new(pool, name, location, settings)
     elif image.backing.device.inner is None:
-        await connect.connect(image, location, Overrides())
-    elif not (_same(location, image.record.path) and await image.grow()):
+        await connect.connect(pool.devices, image, location, Overrides())
+    elif not (_same(location, image.record.path) and await grow(image)):
         raise FusecacheError(
             f"the name {name} is taken, by {image.location}; choose another, as in NAME=DEVICE", errno.EEXIST
         )
     for key, value in settings.items():
         image.assign(key, value)
-    await pool.save_if_possible()
+    await pool.caches.save_if_possible()
     return image
 
 
-async def _add_new(pool: "Pool", name: str, location: str, settings: Mapping[str, Value]) -> Image:
+async def _add_new(pool: Pool, name: str, location: str, settings: Mapping[str, Value]) -> Image:
     device = await open_unused(pool, location)
     try:
         async with pool.changes:
             record = connect.describe(name, location, device)
-            verdict = await connect.examine_new(pool, device, Overrides())
+            verdict = await connect.examine_new(pool.devices, pool.caches, device, Overrides())
             twin = next(
                 (each for each in pool.images.values() if each.record.identity == record.identity), None
             )
@@ -156,12 +147,12 @@ async def _add_new(pool: "Pool", name: str, location: str, settings: Mapping[str
             image = enter(pool, record)
             for key, value in settings.items():
                 image.assign(key, value)
-            async with image.upkeep.connecting:
+            async with image.connecting:
                 await connect.accept(image, device, location, verdict)
     except FusecacheError:
-        await pool.close(device)
+        await pool.devices.close(device)
         raise
-    pool.share_out()
+    pool.caches.share_out()
     pool.run_image(image)
     await connect.settle_in(image)
     pool.announce(image)
@@ -170,11 +161,12 @@ async def _add_new(pool: "Pool", name: str, location: str, settings: Mapping[str
 
 
 async def remove_backing(
-    pool: "Pool", image: Image, discard_dirty: bool, progress: Progress | None
+    pool: Pool, image: Image, *, discard_dirty: bool = False, progress: Progress | None = None
 ) -> Ranges:
-    given_up = await image.detach(discard_dirty=discard_dirty, progress=progress)
-    async with pool.changes, image.changes, image.upkeep.connecting, holding(image.volume.writers):
-        if not image.is_registered or image.store:
+    """The image must not be in use. Returns the dirty data that was given up."""
+    given_up = await detach(image, discard_dirty=discard_dirty, progress=progress)
+    async with pool.changes, image.changes, image.connecting, holding(image.volume.writers):
+        if not image.entry.is_registered or image.store:
             raise FusecacheError(f"{image.name} was attached or removed meanwhile; try again", errno.EAGAIN)
         try:
             await image.backing.flush_for_fsync()
@@ -185,14 +177,11 @@ async def remove_backing(
                     "--discard-dirty-data",
                     errno.EIO,
                 ) from error
-        image.tasks.cancel()
-        image.backing.device.abandon()
-        del pool.images[image.name]
-        pool.catalogue.set_backing(image.volume.device_id, None)
-        await pool.save_if_possible()
+        pool.forget_image(image)
+        await pool.caches.save_if_possible()
         pool.handover.release(image.number)
         if inner := image.backing.device.inner:
-            await pool.close(inner)
+            await pool.devices.close(inner)
     pool.announce(image)
     logger.info("%s: removed", image.name)
     return given_up

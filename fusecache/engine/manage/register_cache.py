@@ -4,17 +4,17 @@ import contextlib
 import errno
 import logging
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 from msgspec.structs import replace
 
 from fusecache.devices.core import Device
-from fusecache.engine.backing.intents import marked_regions
 from fusecache.engine.caches.assembly import Found, assemble, find, refuse_losses
 from fusecache.engine.image import connect
+from fusecache.engine.image.attachment import attach, detach
 from fusecache.engine.image.image import Image
 from fusecache.engine.manage import membership
-from fusecache.engine.manage.register_backing import forget_intents, open_unused, revive
+from fusecache.engine.manage.register_backing import forget_intents, open_unused
+from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
@@ -22,9 +22,6 @@ from fusecache.store.geometry import MAX_BACKINGS
 from fusecache.store.index import WORD_BLOCK
 from fusecache.store.recovery import Progress
 from fusecache.store.store import Store
-
-if TYPE_CHECKING:
-    from fusecache.engine.pool import Pool
 
 logger = logging.getLogger("fusecache")
 
@@ -39,7 +36,7 @@ def _cache_errors(doing: str) -> Iterator[None]:
         ) from error
 
 
-async def add_cache(pool: "Pool", location: str) -> None:
+async def add_cache(pool: Pool, location: str) -> None:
     opened: list[Device] = []
 
     async def open_cache(path: str) -> Device:
@@ -54,7 +51,7 @@ async def add_cache(pool: "Pool", location: str) -> None:
                 if pool.store is None:
                     assembly = await assemble(open_cache, [location], [], pool.handover.tail())
                     if assembly.store:
-                        with pool.guarding_caches(assembly.store.caches.values()):
+                        with pool.devices.guarding_caches(assembly.store.caches.values()):
                             await assembly.store.grow_table()
                             await assembly.store.load()
                     refuse_losses(assembly, [], False)
@@ -67,59 +64,60 @@ async def add_cache(pool: "Pool", location: str) -> None:
         finally:
             for device in opened:
                 if all(cache.device.inner is not device for cache in pool.caches):
-                    await pool.close(device)
-        for image in list(pool.images.values()):
-            await image.claim.renew()
+                    await pool.devices.close(device)
+        await pool.renew_claims()
 
 
-async def _refuse_used_cache(pool: "Pool", found: Found) -> None:
+async def _refuse_used_cache(pool: Pool, found: Found) -> None:
     location = found.device.location
     superblock = found.label.require(location)
-    if superblock.token == pool.token and superblock.this_device in (
+    if superblock.token == pool.caches.token and superblock.this_device in (
         pool.store.superblock.departed if pool.store else ()
     ):
         return
     if not superblock.pristine:
         whose = (
-            "was given up by this pool" if superblock.token == pool.token else "has been used by another pool"
+            "was given up by this pool"
+            if superblock.token == pool.caches.token
+            else "has been used by another pool"
         )
         raise FusecacheError(
             f"{location} {whose}; empty it with `fusecache format --force` first", errno.EEXIST
         )
 
 
-async def _adopt(pool: "Pool", store: Store) -> None:
+async def _adopt(pool: Pool, store: Store) -> None:
     """Gives a mount without a cache its first one, which may remember backing devices of its own."""
     running = list(pool.images.values())
     twins = {image: _twin_in(store, image) for image in running}
     if len(store.catalogue.backings) + list(twins.values()).count(None) > MAX_BACKINGS:
         raise FusecacheError(f"that would make more than {MAX_BACKINGS} backing devices", errno.ENOSPC)
-    with pool.guarding_caches(store.caches.values()):
+    with pool.devices.guarding_caches(store.caches.values()):
         await store.activate()
     for twin in twins.values():
         if twin is not None:
             await _forget(store, twin)
-    returning, settings = sorted(store.catalogue.backings), dict(pool.catalogue.settings)
-    pool.take_store(store)
+    returning, settings = sorted(store.catalogue.backings), dict(pool.caches.catalogue.settings)
+    pool.caches.take_store(store)
     for image in running:
         image.volume.device_id = next(
             each for each in range(MAX_BACKINGS) if each not in store.catalogue.backings
         )
-        image.record = replace(image.record, attached=False)
+        image.entry.record = replace(image.record, attached=False)
         store.catalogue.set_backing(image.volume.device_id, image.record)
     for key, value in settings.items():
         with contextlib.suppress(FusecacheError):
             pool.assign(key, value)
-    await pool.save()
+    await pool.caches.save()
     pool.handover.set_uncached(False)
-    pool.run_store()
+    pool.caches.run_store()
     for device in returning:
         await _welcome_back(pool, device)
     for image in running:
         await image.claim.renew(trust="all", samples={})
-        await image.attach()
-    pool.share_out()
-    await pool.save()
+        await attach(image)
+    pool.caches.share_out()
+    await pool.caches.save()
     logger.info("caching on %s", store.location)
 
 
@@ -144,58 +142,58 @@ def _twin_in(store: Store, image: Image) -> int | None:
 
 async def _forget(store: Store, device: int) -> None:
     await store.visit(device, 0, WORD_BLOCK, store.index.drop_slots)
-    for region in marked_regions(store.catalogue, device):
-        store.catalogue.set_intent(device << 32 | region, False)
+    store.catalogue.clear_intents(device)
     store.catalogue.set_backing(device, None)
 
 
-async def _welcome_back(pool: "Pool", device: int) -> None:
-    image = revive(pool, device)
-    await forget_intents(image)
-    await connect.reconnect(image)
+async def _welcome_back(pool: Pool, device: int) -> None:
+    image = pool.make_image(device)
+    await forget_intents(pool, image)
+    await connect.reconnect(pool.devices, image)
     if image.backing.device.inner is None:
-        await image.drop_clean(0, image.size_bytes)
+        await image.cached.drop_clean(0, image.size_bytes)
     pool.run_image(image)
     pool.announce(image)
 
 
-def cache_to_remove(pool: "Pool", name: str) -> tuple[Store, Cache]:
+def cache_to_remove(pool: Pool, name: str) -> tuple[Store, Cache]:
+    """Raises what `remove_cache` would refuse at once."""
     if pool.store is None:
         raise FusecacheError("this mount has no cache", errno.ENOENT)
     return pool.store, membership.check_removal(pool, pool.store, name)
 
 
 async def remove_cache(
-    pool: "Pool", name: str, discard_dirty: bool, progress: Progress | None
+    pool: Pool, name: str, *, discard_dirty: bool = False, progress: Progress | None = None
 ) -> dict[str, Ranges]:
+    """Removing the last one leaves a mount without a cache. Returns the dirty data given up, by image."""
     given_up = {}
     async with pool.changes:
         store, cache = cache_to_remove(pool, name)
         is_last = not any(each.working for each in pool.caches if each is not cache) or store.failed
         for image in list(pool.images.values()):
             if is_last:
-                given_up[image.name] = await image.detach(discard_dirty=discard_dirty, progress=progress)
+                given_up[image.name] = await detach(image, discard_dirty=discard_dirty, progress=progress)
             elif discard_dirty:
                 given_up[image.name] = await image.drain(discard_dirty=True)
         with _cache_errors(f"remove {name}"):
-            leaving = pool.caches if is_last else [cache]
+            leaving = list(pool.caches) if is_last else [cache]
             await (_go_uncached(pool, store) if is_last else membership.leave(pool, store, cache, progress))
         for each in leaving:
             pool.handover.cache_failed[each.member.number] = False
             if inner := each.device.inner:
                 each.device.abandon()
-                await pool.close(inner)
-        for image in list(pool.images.values()):
-            await image.claim.renew()
+                await pool.devices.close(inner)
+        await pool.renew_claims()
     return {name: ranges for name, ranges in given_up.items() if ranges}
 
 
-async def _go_uncached(pool: "Pool", store: Store) -> None:
+async def _go_uncached(pool: Pool, store: Store) -> None:
     if any(image.store for image in pool.images.values()):
         raise FusecacheError("an image was attached meanwhile; try again", errno.EAGAIN)
-    pool.take_store(None)
-    with pool.guarding_caches(store.caches.values()):
-        await pool.save()
+    pool.caches.take_store(None)
+    with pool.devices.guarding_caches(store.caches.values()):
+        await pool.caches.save()
         with contextlib.suppress(OSError):
             await store.log.save()  # waits out the writes under way
         store.tail.committed = store.tail.head

@@ -74,8 +74,8 @@ class _Start:
             if (arrival := self.arrivals.get(name)) and arrival.record and not arrival.image:
                 arrival.image = register_backing.enter(pool, arrival.record)
         await for_each(list(self.arrivals.values()), self._admit)
-        pool.share_out()
-        pool.run_store()
+        pool.caches.share_out()
+        pool.caches.run_store()
         await self._settle_caches(assembly)
         for image in pool.images.values():
             pool.run_image(image)
@@ -108,7 +108,7 @@ class _Start:
             check_value(POOL_TUNABLES, key, value)
 
     async def _open_cache(self, location: str) -> Device:
-        device = await self.pool.open(location)
+        device = await self.pool.devices.open(location)
         if device.read_only:
             raise FusecacheError(f"{location} is read-only, so it cannot be a cache device", errno.EROFS)
         return device
@@ -120,23 +120,23 @@ class _Start:
             caches, tail.committed = [], tail.head
         assembly = await assemble(self._open_cache, caches, plan.without, tail, plan.superblock)
         store = assembly.store
-        pool.take_store(store)
+        pool.caches.take_store(store)
         if store is not None:
             await store.load(
                 takeover=pool.handover.takeover, accept_unreadable=plan.discard_dirty, progress=self.progress
             )
             apply_known(pool.settings, store.catalogue.settings)
         elif pool.handover.takeover:
-            pool.catalogue.replay(pool.handover.catalogue())
-            apply_known(pool.settings, pool.catalogue.settings)
+            pool.caches.catalogue.replay(pool.handover.catalogue())
+            apply_known(pool.settings, pool.caches.catalogue.settings)
         refuse_losses(assembly, plan.without, plan.discard_dirty)
         if store is None and plan.caches and not plan.backings and not pool.handover.takeover:
             raise FusecacheError(
                 "without its cache, nothing remembers the backing devices; name them with --backing"
             )
         for device in assembly.unused:
-            await pool.close(device)
-        for number, record in sorted(pool.catalogue.backings.items()):
+            await pool.devices.close(device)
+        for number, record in sorted(pool.caches.catalogue.backings.items()):
             try:
                 register_backing.check_name(record.name)
             except FusecacheError as error:
@@ -145,7 +145,7 @@ class _Start:
                 ) from error
             if record.name in pool.images:
                 raise DamagedLogError(store.location if store else "", "it lists a name twice")
-            register_backing.revive(pool, number)
+            pool.make_image(number)
         return assembly
 
     async def _examine_named(self, backing: tuple[str, str]) -> None:
@@ -166,11 +166,11 @@ class _Start:
                 f"this pool has no backing device named {name}; it has {known}", errno.ENOENT
             )
         if image is None:
-            verdict = await connect.examine_new(pool, device, self._overrides(name))
+            verdict = await connect.examine_new(pool.devices, pool.caches, device, self._overrides(name))
             self.arrivals[name] = _Arrival(location, verdict, device, record=record, named=True)
             return
         try:
-            verdict = await connect.examine(image, device, self._overrides(image.name))
+            verdict = await connect.examine(pool.devices, image, device, self._overrides(image.name))
         except OSError as error:
             raise FusecacheError(
                 f"cannot read {shown(location)}: {error.strerror}; check the device", errno.EIO
@@ -184,7 +184,7 @@ class _Start:
         try:
             if not pool.handover.takeover:
                 device = await register_backing.open_unused(pool, location, PATIENCE_SECONDS)
-                verdict = await connect.examine(image, device, overrides, PATIENCE_SECONDS)
+                verdict = await connect.examine(pool.devices, image, device, overrides, PATIENCE_SECONDS)
                 self.arrivals[image.name] = _Arrival(location, verdict, device, image)
                 return
         except (FusecacheError, OSError) as error:
@@ -193,11 +193,11 @@ class _Start:
             if error.errno == errno.ETIMEDOUT:
                 logger.warning("%s: %s has not answered yet; going on meanwhile", image.name, image.location)
             else:
-                connect.note_absence(image, error)
+                connect.note_absence(pool.devices, image, error)
             if device is not None:
-                await pool.close(device)
+                await pool.devices.close(device)
         self.arrivals[image.name] = _Arrival(
-            location, await connect.examine(image, None, overrides), image=image
+            location, await connect.examine(pool.devices, image, None, overrides), image=image
         )
 
     async def _activate(self, assembly: Assembly) -> None:
@@ -217,7 +217,7 @@ class _Start:
         for cache in await store.find_dropped_writes():
             store.fail(cache, "it has dropped writes of the last server")
         claims = [each.verdict.claim for each in self.arrivals.values()]
-        known_losses = max((each.losses for each in claims if each.pool == pool.token), default=0)
+        known_losses = max((each.losses for each in claims if each.pool == pool.caches.token), default=0)
         try:
             if not store.failed:
                 await store.activate(known_losses)
@@ -236,9 +236,9 @@ class _Start:
         if arrival.named or not self.plan.backings:
             for key, value in self.plan.device_settings.items():
                 image.assign(key, value)
-        await register_backing.forget_intents(image)
+        await register_backing.forget_intents(pool, image)
         given_up = await connect.accept(image, arrival.device, arrival.location, arrival.verdict)
-        unreadable = await image.damage.give_up_unreadable() if self.plan.discard_dirty else Ranges()
+        unreadable = await image.salvage.give_up_unreadable() if self.plan.discard_dirty else Ranges()
         if given_up or unreadable:
             pool.given_up[image.name] = Ranges([*pool.given_up.get(image.name, ()), *given_up, *unreadable])
 
@@ -261,18 +261,18 @@ class _Start:
             if image.backing.device.inner is not None:
                 await connect.settle_in(image)
             elif not image.backing.first_attempt.is_set():
-                await connect.reconnect(image, self._overrides(image.name))
+                await connect.reconnect(pool.devices, image, self._overrides(image.name))
             event.set()
 
         for image in pool.images.values():
             event = trio.Event()
-            pool.spawn(settle, image, event)
+            pool.tasks.spawn(settle, image, event)
             if image.backing.device.inner is not None:
                 done.append(event)
         with trio.move_on_after(PATIENCE_SECONDS):
             for event in done:
                 await event.wait()
-        await pool.save_if_possible()
+        await pool.caches.save_if_possible()
 
 
 @asynccontextmanager
@@ -297,12 +297,12 @@ async def open_pool(host: Host, plan: Plan, progress: Progress | None = None) ->
             tasks = await nursery.start(run_tasks)
             pool = Pool(host, tasks)
             nursery.start_soon(watch, pool)
-            pool.spawn(pool.keep_committing)
+            pool.tasks.spawn(pool.caches.keep_committing)
             await _Start(pool, plan, progress).run()
             running = True
             yield pool
             running = False
-            await stop(pool, tasks, ended)
+            await stop(pool, ended)
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         if len(group.exceptions) == 1:
@@ -311,4 +311,4 @@ async def open_pool(host: Host, plan: Plan, progress: Progress | None = None) ->
     finally:
         if pool is not None:
             with trio.CancelScope(shield=True):
-                await for_each(list(pool.devices), pool.close)
+                await pool.devices.close_all()

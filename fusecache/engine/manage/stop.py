@@ -2,12 +2,13 @@
 
 import contextlib
 import logging
+from functools import partial
 
 import trio
 
-from fusecache.engine.image.attachment import holding
 from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
+from fusecache.engine.volume.holding import holding
 from fusecache.turns import for_each
 from fusecache.units import format_size
 
@@ -16,17 +17,17 @@ logger = logging.getLogger("fusecache")
 PATIENCE_SECONDS = 4
 
 
-async def _stop_image(image: Image) -> None:
+async def _stop_image(pool: Pool, image: Image) -> None:
     async with holding(image.volume.writers):
-        await image.upkeep.stop()
+        await pool.upkeep[image].stop()
     with contextlib.suppress(OSError):
         await image.claim.withdraw()
 
 
-async def stop(pool: Pool, tasks: trio.Nursery, ended: trio.Event) -> None:
-    """`tasks` holds the background work of the pool, and `ended` is set when that has ended."""
-    await pool.save_if_possible()
-    tasks.cancel_scope.cancel()
+async def stop(pool: Pool, ended: trio.Event) -> None:
+    """`ended` is set when the pool's tasks have ended."""
+    await pool.caches.save_if_possible()
+    pool.tasks.cancel()
     async with trio.open_nursery() as nursery:
 
         async def lose_patience() -> None:
@@ -37,7 +38,7 @@ async def stop(pool: Pool, tasks: trio.Nursery, ended: trio.Event) -> None:
         nursery.start_soon(lose_patience)
         with trio.CancelScope() as waiting:
             await ended.wait()
-            await for_each(list(pool.images.values()), _stop_image)
+            await for_each(list(pool.images.values()), partial(_stop_image, pool))
         nursery.cancel_scope.cancel()
     await ended.wait()
     if pool.store is not None:

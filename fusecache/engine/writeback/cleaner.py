@@ -5,21 +5,21 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import trio
 from numpy.typing import NDArray
 
 from fusecache.devices.core import AwaitedIo, Buffer, Op
+from fusecache.engine.backing.backing import Backing
+from fusecache.engine.backing.barrier import Barrier
+from fusecache.engine.backing.cached import Cached
+from fusecache.engine.backing.damage import Damage
 from fusecache.engine.ranges import Ranges
 from fusecache.store.cache import first_error
 from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES, WHOLE
 from fusecache.store.store import VISIT_SLOTS, Slots, Store
 from fusecache.store.transfer import Fetch
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
 
 MOST_ERRORS_TO_PROBE = 1024
 WRITES_PER_STEP = 8  # are marked clean before requests get their turn
@@ -53,25 +53,32 @@ class _Written:
     stamp: int
 
 
+Unsettled = list[_Written]  # what one pass has written, and has yet to mark clean
+
+
 class Cleaner:
-    """One pass: any number of writes, also at once, and now and then a `settle`. Passes may overlap."""
+    """A pass is any number of writes, also at once, and now and then a `settle`. Passes may overlap."""
 
-    def __init__(self, image: "Image") -> None:
-        self._image = image
-        self._written: list[_Written] = []
+    def __init__(self, cached: Cached, backing: Backing, barrier: Barrier, damage: Damage) -> None:
+        self._cached, self._backing, self._barrier, self._damage = cached, backing, barrier, damage
+        self._volume = cached.volume
+        self.written_bytes = 0
+        self.cleaned_blocks = self.rewritten_blocks = 0  # of those written
 
-    async def write(self, first: int, count: int) -> int:
-        return await self.write_runs([(first, count)])
+    async def clean_block(self, block: int) -> None:
+        unsettled = Unsettled()
+        await self.write_runs([(block, 1)], unsettled)
+        await self.settle(unsettled)
 
-    async def write_runs(self, runs: Iterable[tuple[int, int]]) -> int:
+    async def write_runs(self, runs: Iterable[tuple[int, int]], unsettled: Unsettled) -> int:
         """Writes, all at once, what is dirty now in these disjoint runs of (first block, count).
 
         Returns the bytes written. Raises CleaningError for what failed, after writing the rest.
         """
-        image, lock = self._image, self._image.volume.backing_writers
+        lock = self._volume.backing_writers
         spans = [(first, first + count) for first, count in runs]
         try:
-            await image.backing.ready()
+            await self._backing.ready()
         except OSError as error:
             raise self._error(error, spans) from error
         written, errors = 0, []
@@ -82,7 +89,7 @@ class Cleaner:
             for span in spans[1:]:
                 (held if lock.try_acquire(*span) else waiting).append(span)
             try:
-                written += await self._write_held(held)
+                written += await self._write_held(held, unsettled)
             except OSError as error:
                 errors.append(error if isinstance(error, CleaningError) else self._error(error, held))
             finally:
@@ -95,14 +102,14 @@ class Cleaner:
 
     def _error(self, error: OSError, spans: Iterable[Span]) -> CleaningError:
         ranges = Ranges((first * BLOCK_BYTES, (end - first) * BLOCK_BYTES) for first, end in spans)
-        ranges.remove(self._image.size_bytes, BLOCK_BYTES)
+        ranges.remove(self._volume.size_bytes, BLOCK_BYTES)
         return CleaningError(error.errno or errno.EIO, error.strerror or str(error), ranges)
 
-    async def _write_held(self, spans: list[Span]) -> int:
-        image, store = self._image, self._image.store
+    async def _write_held(self, spans: list[Span], unsettled: Unsettled) -> int:
+        store = self._cached.store
         if store is None:
             return 0
-        slots, sectors, dirtied_at = store.index.flagged(image.volume.device_id, spans)
+        slots, sectors, dirtied_at = store.index.flagged(self._volume.device_id, spans)
         if not any(sectors):
             return 0
         generations = store.index.generations_of(slots)
@@ -110,23 +117,23 @@ class Cleaner:
         await fetch.wait()
         errors = [self._leave_out_damaged(store, fetch, spans, sectors)] if fetch.error else []
         # A crash must find these blocks dirty, not some older clean copy that the device no longer matches.
-        await image.before_backing_write(store, spans, position=dirtied_at)
-        stamp, written = image.backing.stamp(), 0
-        for io in await self._send(fetch.buffer, _extents(spans, sectors, image.size_bytes)):
+        await self._barrier.before_write(store, spans, position=dirtied_at)
+        stamp, written = self._backing.stamp(), 0
+        for io in await self._send(fetch.buffer, _extents(spans, sectors, self._volume.size_bytes)):
             if io.error:
                 blocks = slice(io.start // BLOCK_BYTES, -(-(io.start + io.length) // BLOCK_BYTES))
                 sectors[blocks] = bytes(blocks.stop - blocks.start)
-                image.backing.complain("writeback", io.error, io.offset, io.length)
+                self._backing.complain("writeback", io.error, io.offset, io.length)
                 errors.insert(
                     0, CleaningError(io.error, os.strerror(io.error), Ranges([(io.offset, io.length)]))
                 )
             else:
                 written += io.length
-        image.written_back_bytes += written
+        self.written_bytes += written
         if 0 in sectors:
             done = np.frombuffer(sectors, np.uint8) != 0
             slots, generations = slots[done], generations[done]
-        self._written.append(_Written(spans, slots, generations, stamp))
+        unsettled.append(_Written(spans, slots, generations, stamp))
         if errors:
             raise CleaningError.of_all(errors)
         return written
@@ -138,7 +145,7 @@ class Cleaner:
         for at, slot, _, code in fetch.failures():
             sectors[at] = 0
             store.note_bad_block(slot, code)
-            self._image.damage.note(blocks[at], slot)
+            self._damage.note(blocks[at], slot)
             damaged.append((blocks[at], blocks[at] + 1))
         return self._error(
             OSError(errno.EBADMSG, "its only copy, in the cache, is damaged or unreadable"), damaged
@@ -146,7 +153,7 @@ class Cleaner:
 
     async def _send(self, buffer: Buffer, extents: Iterable[Extent]) -> list[AwaitedIo]:
         """What a live device refuses is sent again block by block, so that one bad spot fails alone."""
-        device = self._image.backing.device
+        device = self._backing.device
         transfers = [
             device.begin(Op.WRITE, offset, length, buffer, start) for offset, length, start in extents
         ]
@@ -164,13 +171,13 @@ class Cleaner:
         await first_error(retries)
         return retries
 
-    async def settle(self) -> None:
+    async def settle(self, unsettled: Unsettled) -> None:
         """Flushes the device, and marks clean what this pass has written and nobody has rewritten since.
 
         Raises CleaningError if those writes may have been lost; they then have to be made again.
         """
-        backing = self._image.backing
-        written, self._written = self._written, []
+        backing = self._backing
+        written, unsettled[:] = unsettled[:], []
         if not written:
             return
         try:
@@ -187,19 +194,18 @@ class Cleaner:
             raise self._error(OSError(errno.EIO, "the device may have dropped unflushed writes"), void)
 
     async def _mark_clean(self, written: _Written) -> bool:
-        image = self._image
         for at in range(0, len(written.slots), VISIT_SLOTS):
             slots, generations = (
                 written.slots[at : at + VISIT_SLOTS],
                 written.generations[at : at + VISIT_SLOTS],
             )
-            if store := image.store:
+            if store := self._cached.store:
                 await store.room(len(slots))
-            if written.stamp != image.backing.stamp():
+            if written.stamp != self._backing.stamp():
                 return False
-            cleaned = image.volume.mark_clean(slots, generations)
-            image.cleaned_blocks += cleaned
-            image.rewritten_blocks += len(slots) - cleaned
+            cleaned = self._volume.mark_clean(slots, generations)
+            self.cleaned_blocks += cleaned
+            self.rewritten_blocks += len(slots) - cleaned
         return True
 
 

@@ -5,21 +5,17 @@ import math
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import trio
 
+from fusecache.engine.backing.cached import Cached
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.writeback.batches import Batch, Run
-from fusecache.engine.writeback.cleaner import DEVICE_GONE, Cleaner, CleaningError
+from fusecache.engine.writeback.cleaner import DEVICE_GONE, Cleaner, CleaningError, Unsettled
 from fusecache.pacing.bandwidth import Bandwidth, Recent
 from fusecache.pacing.depth import Depth
 from fusecache.pacing.position import MIN_SHARE
 from fusecache.store.geometry import BLOCK_BYTES
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
 
 SETTLE_SECONDS = 1.0
 READERS_LINGER_SECONDS = 5.0  # after a miss, the next is expected for so long
@@ -30,15 +26,13 @@ MOST_YIELD_SECONDS = 0.05
 PARCELS = 4  # a deep queue is filled in so many, since a task for each run would cost more than its write
 BLOCKS_PER_PLACE = 64  # a long run takes several places in the queue, which bounds the memory under way
 
-_RECENT_BY_POOL: WeakKeyDictionary[object, Recent] = WeakKeyDictionary()
-
 
 @dataclass(eq=False)
 class BatchWrites:
     """The writes of one batch, and how they fared."""
 
     batch: Batch
-    cleaner: Cleaner
+    unsettled: Unsettled
     tasks: trio.Nursery
     failure: CleaningError | None  # with all the ranges that failed
     failures_in_a_row: int = 0
@@ -62,11 +56,11 @@ class BatchWrites:
 
 
 class WritebackQueue:
-    def __init__(self, image: "Image") -> None:
-        self._image = image
+    def __init__(self, cached: Cached, cleaner: Cleaner) -> None:
+        self._cached, self._cleaner, self._volume = cached, cleaner, cached.volume
         self.bandwidth = Bandwidth()  # in bytes written
         self.relief = Bandwidth()  # in bytes of the buckets that this frees
-        self._recent, self._pool_recent = Recent(), _RECENT_BY_POOL.setdefault(image.pool, Recent())
+        self._recent, self._pool_recent = Recent(), cached.caches.written_back
         self.failures_in_a_row = 0
         self.flush_failed = False
         self._depth = Depth()
@@ -87,12 +81,12 @@ class WritebackQueue:
         """What is sent is settled about once a second, and all of it by the end."""
         ended = trio.Event()
         # Half-written buckets look thin, but packing them would only copy what is about to be clean.
-        cleaning = reclaim.cleaning if (reclaim := self._image.pool.reclaim) else {}
+        cleaning = reclaim.cleaning if (reclaim := self._cached.caches.reclaim) else {}
         cleaning[batch] = batch.buckets
         try:
             async with trio.open_nursery() as settling:
                 async with trio.open_nursery() as tasks:
-                    writes = BatchWrites(batch, Cleaner(self._image), tasks, failure)
+                    writes = BatchWrites(batch, [], tasks, failure)
                     settling.start_soon(self._keep_settling, writes, ended)
                     yield writes
                 ended.set()
@@ -110,7 +104,7 @@ class WritebackQueue:
             settled_blocks = writes.batch.done_blocks
             try:
                 with self._busy():
-                    await writes.cleaner.settle()
+                    await self._cleaner.settle(writes.unsettled)
                 self.flush_failed = False
             except CleaningError as error:
                 self.flush_failed = True
@@ -121,7 +115,7 @@ class WritebackQueue:
         """Waits until the device has room, and says for how many runs. `late` is far behind the pace."""
         while self._writes >= (limit := self._depth_limit(hurried)):
             await self._slots.park()
-        if not (hurried or late) and self._image.volume.backing.reads_under_way:
+        if not (hurried or late) and self._volume.backing.reads_under_way:
             # Misses go first, but not for ever: a steady reader must not stop writeback.
             await trio.sleep(min(self._depth.latency, MOST_YIELD_SECONDS))
         return max(1, limit // PARCELS)
@@ -135,7 +129,7 @@ class WritebackQueue:
         return blocks
 
     def _depth_limit(self, hurried: bool) -> int:
-        device, now = self._image.volume.backing, trio.current_time()
+        device, now = self._volume.backing, trio.current_time()
         if device.reads_under_way or device.read_bytes != self._read_bytes:
             self._read_at, self._read_bytes = now, device.read_bytes
         if now - self._read_at < READERS_LINGER_SECONDS:
@@ -145,8 +139,8 @@ class WritebackQueue:
 
     def _queue_seconds(self) -> float:
         """A flush waits behind the queue, and a small pool must not fill meanwhile."""
-        index = self._image.volume.index
-        if index is None or not self._image.throttle.crowded:
+        index = self._volume.index
+        if index is None or not self._cached.is_crowded:
             return HURRIED_QUEUE_SECONDS
         most_bytes = index.pool_buckets * index.bucket_blocks * BLOCK_BYTES * MOST_QUEUED_PART
         return min(HURRIED_QUEUE_SECONDS, most_bytes / max(self.relief.bytes_per_second, 1))
@@ -157,7 +151,7 @@ class WritebackQueue:
         began, batch = trio.current_time(), writes.batch
         try:
             with self._busy():
-                written = await writes.cleaner.write_runs(parcel)
+                written = await self._cleaner.write_runs(parcel, writes.unsettled)
         except CleaningError as error:
             writes.note(error)
             in_part = error.ranges.total_bytes <= (blocks - 1) * BLOCK_BYTES

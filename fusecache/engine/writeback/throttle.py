@@ -1,28 +1,23 @@
 """Slows an image's writers to what its backing device drains, before the pool is full of dirty data."""
 
-import math
 import random
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import trio
 
+from fusecache.engine.backing.cached import Cached
 from fusecache.engine.writeback.batches import MOST_BATCH_SECONDS
-from fusecache.pacing.position import MAX_RATIO, Levels, position_ratio
+from fusecache.engine.writeback.writeback import Writeback
+from fusecache.pacing.position import MAX_RATIO, position_ratio
 from fusecache.pacing.sharing import FairShare
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import Index
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
+from fusecache.tunables import DeviceSettings
 
 MOST_PAUSE_SECONDS = 0.2
 # Others may keep the pool at its limit. Writers then still get this much, so none waits for ever.
 LEAST_RATIO = 1 / 8
 LEAST_BYTES_PER_SECOND = 64 << 10
-# A batch may hold this part of the way from the setpoint to the limit, so that freeing it in one go
-# keeps to the flat of the pool's line.
-BATCH_PART = 0.5
 DITHER = 0.1  # of a write's price, or writers that began together would come in bursts for ever
 
 
@@ -33,72 +28,59 @@ class _Pause:
 
 
 class Throttle:
-    def __init__(self, image: "Image") -> None:
-        self._image = image
+    def __init__(self, settings: DeviceSettings, cached: Cached, writeback: Writeback) -> None:
+        self._settings, self._cached, self._writeback = settings, cached, writeback
         self.paused_seconds = 0.0  # summed over all writes
         self._waiting: FairShare[_Pause] = FairShare()
         self._dice = random.Random(0)
 
     def free_run_percent(self) -> int:
         """Up to this share of the pool in use, `pause` is not called."""
-        return int(self._levels.freerun) if self._image.settings.writeback_throttle else 100
-
-    @property
-    def crowded(self) -> bool:
-        """The throttle is on, and the pool is above its free-run level."""
-        volume = self._image.volume
-        return volume.index is not None and volume.index.in_use() > volume.free_run_percent
+        return int(self._writeback.levels.freerun) if self._settings.writeback_throttle else 100
 
     @property
     def active(self) -> bool:
         """Waiting would be of no use where writeback is paused or failing, or has nothing to free."""
-        image = self._image
-        draining = image.settings.writeback_running and not image.writeback.failing
-        return bool(draining and self.crowded and image.dirty_bytes)
+        draining = self._settings.writeback_running and not self._writeback.failing
+        return bool(draining and self._cached.is_crowded and self._cached.dirty_bytes)
 
     @property
     def ratio(self) -> float:
-        index = self._image.volume.index
+        index = self._cached.volume.index
         return self._ratio(index) if index and self.active else MAX_RATIO
 
     @property
     def bandwidth(self) -> int:
         """Bytes a second; 0 until the device has been measured."""
-        bandwidth = self._image.writeback.queue.bandwidth
+        bandwidth = self._writeback.queue.bandwidth
         return int(bandwidth.bytes_per_second) if bandwidth.measured else 0
 
-    @property
-    def _levels(self) -> Levels:
-        settings = self._image.pool.settings
-        return Levels(settings.cutoff_writeback, settings.cutoff_writeback_sync)
-
-    def batch_buckets(self, index: Index) -> int:
-        levels = self._levels
-        percent = max(levels.limit - levels.setpoint, 1) * BATCH_PART * self._image.writeback.queue.share
-        return math.ceil(index.pool_buckets * percent / 100)
-
     def _ratio(self, index: Index) -> float:
-        image, share, everyone = self._image, self._image.writeback.queue.share, index.holdings()
+        share, everyone = self._writeback.queue.share, index.holdings()
         percent_per_bucket = 100 / max(
             index.pool_buckets - everyone["pinned_blocks"] // index.bucket_blocks, 1
         )
-        buckets_per_second = image.writeback.queue.relief.bytes_per_second / (
+        buckets_per_second = self._writeback.queue.relief.bytes_per_second / (
             index.bucket_blocks * BLOCK_BYTES
         )
         # Dirty buckets fall a batch at a time. The device's steep line gets the middle of that sawtooth.
-        own = index.holdings(image.volume.device_id)["dirty_buckets"] + share * index.log_buckets
-        own -= sum(batch.head_start for batch in image.writeback.batches)
-        own += min(self.batch_buckets(index), buckets_per_second * MOST_BATCH_SECONDS) / 2
+        own = index.holdings(self._cached.volume.device_id)["dirty_buckets"] + share * index.log_buckets
+        own -= sum(batch.head_start for batch in self._writeback.batches)
+        own += min(self._writeback.batch_buckets(index), buckets_per_second * MOST_BATCH_SECONDS) / 2
         in_use = (everyone["dirty_buckets"] + index.log_buckets) * percent_per_bucket
         return position_ratio(
-            self._levels, in_use, own * percent_per_bucket, share, buckets_per_second * percent_per_bucket
+            self._writeback.levels,
+            in_use,
+            own * percent_per_bucket,
+            share,
+            buckets_per_second * percent_per_bucket,
         )
 
     async def pause(self, nbytes: int) -> None:
         """Waits until this write's share of the allowed rate has paid for it."""
         if not self.active:
             return
-        self._image.writeback.hurry()
+        self._writeback.hurry()
         nbytes += -nbytes % BLOCK_BYTES
         began, pause = trio.current_time(), _Pause()
         self._serve()
@@ -132,11 +114,11 @@ class Throttle:
 
     def _serve(self) -> None:
         """Releases the writes that have paid. The next in line keeps the time for all."""
-        waiting, image = self._waiting, self._image
+        waiting = self._waiting
         for pause in waiting.advance(trio.current_time()):
             pause.over = True
             pause.scope.cancel()
         if first := waiting.first():
-            allowed = image.writeback.queue.relief.bytes_per_second * max(self.ratio, LEAST_RATIO)
+            allowed = self._writeback.queue.relief.bytes_per_second * max(self.ratio, LEAST_RATIO)
             waiting.bytes_per_second = max(allowed, LEAST_BYTES_PER_SECOND)
             first.scope.deadline = min(first.scope.deadline, waiting.next_release())

@@ -3,11 +3,11 @@
 import enum
 import math
 import random
-from typing import TYPE_CHECKING
 
 import numpy as np
 import trio
 
+from fusecache.engine.backing.cached import Cached
 from fusecache.engine.writeback.batches import (
     MOST_BATCH_BLOCKS,
     MOST_BATCH_SECONDS,
@@ -17,18 +17,17 @@ from fusecache.engine.writeback.batches import (
     RunCursor,
     choose_batch,
 )
-from fusecache.engine.writeback.cleaner import CleaningError
+from fusecache.engine.writeback.cleaner import Cleaner, CleaningError
 from fusecache.engine.writeback.drain import drain
 from fusecache.engine.writeback.queue import BatchWrites, WritebackQueue
 from fusecache.pacing.pacer import Pacer
+from fusecache.pacing.position import Levels
 from fusecache.pacing.rate import Reading, Terms, dirty_target, update
 from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES
 from fusecache.store.index import Index
 from fusecache.store.recovery import Progress
+from fusecache.tunables import DeviceSettings
 from fusecache.turns import Turns
-
-if TYPE_CHECKING:
-    from fusecache.engine.image.image import Image
 
 LEAST_BATCH_BLOCKS = 128
 PARCEL_SECONDS = 0.25  # of the rate are written at once, at most
@@ -37,6 +36,9 @@ FAILING_AFTER = 8  # failed writes in a row
 RETRY_SECONDS = (1, 2, 4, 8)
 MOST_SHUN_SECONDS = 60
 MOST_DRAIN_PASSES = 8
+# A batch may hold this part of the way from the setpoint to the limit, so that freeing it in one go
+# keeps to the flat of the pool's line.
+BATCH_PART = 0.5
 
 
 class Gear(enum.Enum):
@@ -49,13 +51,14 @@ class Gear(enum.Enum):
 
 
 class Writeback:
-    def __init__(self, image: "Image") -> None:
-        self._image = image
-        self.queue = WritebackQueue(image)
+    def __init__(self, settings: DeviceSettings, cached: Cached, cleaner: Cleaner) -> None:
+        self._settings, self._cached, self._volume = settings, cached, cached.volume
+        self.queue = WritebackQueue(cached, cleaner)
+        self.idle_seconds = 0  # since the image's last request
         self.batches: list[Batch] = []  # begun, and not yet settled
         self.controller = update  # an experiment may put another in its place
         self._terms, self._change = Terms(), 0
-        self._pacer = Pacer(trio.current_time(), image.settings.writeback_rate * SECTOR_BYTES)
+        self._pacer = Pacer(trio.current_time(), self._settings.writeback_rate * SECTOR_BYTES)
         self._paced = False  # the last write was
         self._seconds_since_update = self._requests = 0
         self._drains, self._drain_turn = 0, Turns()
@@ -69,22 +72,25 @@ class Writeback:
 
     @property
     def gear(self) -> Gear:
-        image, settings = self._image, self._image.settings
-        if settings.writeback_running and image.throttle.crowded:
+        settings = self._settings
+        if settings.writeback_running and self._cached.is_crowded:
             return Gear.HURRIED
         if self._drains:
             return Gear.DRAINING
         if not settings.writeback_running:
             return Gear.PAUSED
-        idle_seconds = image.upkeep.idle_seconds if image.volume.requests == self._requests else 0
-        if idle_seconds >= max(settings.writeback_delay, 1) and image.pool.settings.idle_max_writeback_rate:
+        idle_seconds = self.idle_seconds if self._volume.requests == self._requests else 0
+        if (
+            idle_seconds >= max(settings.writeback_delay, 1)
+            and self._cached.caches.settings.idle_max_writeback_rate
+        ):
             return Gear.IDLE
         return Gear.PACED if settings.writeback_percent else Gear.UNPACED
 
     @property
     def failure(self) -> CleaningError | None:
         """What went wrong last, until that data has gone home."""
-        return self._failure if self._image.dirty_bytes else None
+        return self._failure if self._cached.dirty_bytes else None
 
     @property
     def failing(self) -> bool:
@@ -97,19 +103,18 @@ class Writeback:
         gear = self.gear
         if gear == Gear.PAUSED:
             return 0
-        if gear != Gear.PACED and self._image.dirty_bytes and self.queue.bandwidth.measured:
+        if gear != Gear.PACED and self._cached.dirty_bytes and self.queue.bandwidth.measured:
             return int(self.queue.bandwidth.bytes_per_second)
-        return self._image.settings.writeback_rate * SECTOR_BYTES
+        return self._settings.writeback_rate * SECTOR_BYTES
 
     @property
     def target(self) -> int:
-        image = self._image
-        if (index := image.volume.index) is None:
+        if (index := self._volume.index) is None:
             return 0
         sectors = index.pool_buckets * index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES
-        all_sizes = image.pool.attached_bytes
+        all_sizes = self._cached.caches.attached_bytes
         return (
-            dirty_target(sectors, image.settings.writeback_percent, image.size_bytes, all_sizes)
+            dirty_target(sectors, self._settings.writeback_percent, self._volume.size_bytes, all_sizes)
             * SECTOR_BYTES
         )
 
@@ -135,25 +140,25 @@ class Writeback:
     # The controller
 
     def tick(self) -> None:
-        image = self._image
-        self._requests = image.volume.requests
+        self.idle_seconds = self.idle_seconds + 1 if self._volume.requests == self._requests else 0
+        self._requests = self._volume.requests
         self._seconds_since_update += 1
-        if self._seconds_since_update >= image.settings.writeback_rate_update_seconds:
+        if self._seconds_since_update >= self._settings.writeback_rate_update_seconds:
             self._seconds_since_update = 0
-            if image.volume.index and (image.dirty_bytes or self._terms.rate):
-                self._update(image.volume.index)
-        if image.dirty_bytes:
+            if self._volume.index and (self._cached.dirty_bytes or self._terms.rate):
+                self._update(self._volume.index)
+        if self._cached.dirty_bytes:
             self.wake()
 
     def _update(self, index: Index) -> None:
-        image, settings = self._image, self._image.settings
+        settings = self._settings
         paced = self._paced and self.gear == Gear.PACED and not self.failing
         reading = Reading(
-            dirty=image.dirty_bytes // SECTOR_BYTES,
+            dirty=self._cached.dirty_bytes // SECTOR_BYTES,
             target=self.target // SECTOR_BYTES,
             keeping_up=paced and self._pacer.keeping_up(trio.current_time()),
             in_use_percent=index.in_use(),
-            dirty_buckets=index.holdings(image.volume.device_id)["dirty_buckets"],
+            dirty_buckets=index.holdings(self._volume.device_id)["dirty_buckets"],
             bucket_sectors=index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES,
         )
         self._terms = self.controller(self._terms.error_sum, reading, settings)
@@ -164,9 +169,6 @@ class Writeback:
     def wake(self) -> None:
         """Makes the task look at its settings and the pool again."""
         self._nap.cancel()
-
-    def setting_changed(self, name: str) -> None:
-        self.wake()
 
     def hurry(self) -> None:
         """A writer is being throttled, so the pace no longer applies."""
@@ -187,14 +189,14 @@ class Writeback:
                     if not (batch.has_open_bucket and self.gear == Gear.UNPACED):
                         continue
                 self._paced = False
-                if not self._image.dirty_bytes:
-                    self._image.volume.on_dirty = self.wake
+                if not self._cached.dirty_bytes:
+                    self._volume.on_dirty = self.wake
                 await self._sleep()
 
     def _next_batch(self) -> Batch | None:
-        image, gear, now = self._image, self.gear, trio.current_time()
-        index, device = image.volume.index, image.volume.device_id
-        if index is None or not image.dirty_bytes or gear in (Gear.PAUSED, Gear.DRAINING):
+        gear, now = self.gear, trio.current_time()
+        index, device = self._volume.index, self._volume.device_id
+        if index is None or not self._cached.dirty_bytes or gear in (Gear.PAUSED, Gear.DRAINING):
             return None
         if self.failing and (self.batches or now < self._retry_at):
             return None
@@ -207,12 +209,22 @@ class Writeback:
             self._shunned, others = self._shunned[:0], buckets
         return choose_batch(index, device, others, *self._batch_limits(index, gear))
 
+    @property
+    def levels(self) -> Levels:
+        settings = self._cached.caches.settings
+        return Levels(settings.cutoff_writeback, settings.cutoff_writeback_sync)
+
+    def batch_buckets(self, index: Index) -> int:
+        levels = self.levels
+        percent = max(levels.limit - levels.setpoint, 1) * BATCH_PART * self.queue.share
+        return math.ceil(index.pool_buckets * percent / 100)
+
     def _batch_limits(self, index: Index, gear: Gear) -> tuple[int, int]:
         """In buckets and in blocks. A longer sweep seeks less, but frees its buckets later."""
         if gear == Gear.IDLE:
             return index.bucket_count, MOST_BATCH_BLOCKS
         blocks = max(self.rate * MOST_BATCH_SECONDS // BLOCK_BYTES, LEAST_BATCH_BLOCKS)
-        return self._image.throttle.batch_buckets(index), blocks
+        return self.batch_buckets(index), blocks
 
     async def _carry(self, batch: Batch, task_status: trio.TaskStatus[None]) -> None:
         self.batches.append(batch)
@@ -260,7 +272,7 @@ class Writeback:
             if not self._paced:
                 self._pacer.forget_credit(now)
             self._paced = True
-            self._pacer.set_rate(now, self._image.settings.writeback_rate * SECTOR_BYTES)
+            self._pacer.set_rate(now, self._settings.writeback_rate * SECTOR_BYTES)
             if (delay := self._pacer.delay(now)) <= 0:
                 return gear
             await self._sleep(delay)
@@ -277,13 +289,13 @@ class Writeback:
 
     async def drain(self, progress: Progress | None) -> None:
         """Brings home, at full speed, all that is dirty now. Raises CleaningError with all that failed."""
-        volume = self._image.volume
+        volume = self._volume
         self._drains += 1
         volume.note_drain(+1)
         try:
             async with self._drain_turn:
                 await self._batches_ended()
-                if volume.index is None or not self._image.dirty_bytes:
+                if volume.index is None or not self._cached.dirty_bytes:
                     return
                 self._failure = await self._drain_in_passes(volume.index, progress)
                 if self._failure:
@@ -298,7 +310,7 @@ class Writeback:
 
         Further passes are for those, unless a writer keeps the image dirty anyway.
         """
-        image, volume = self._image, self._image.volume
+        volume = self._volume
         written = volume.counts()["written_bytes"]
         for number in range(MOST_DRAIN_PASSES):
             copied = index.copied_blocks
@@ -306,7 +318,7 @@ class Writeback:
             # A block that the task is writing too is left for it to mark clean.
             await self._batches_ended()
             quiet = volume.counts()["written_bytes"] == written
-            if failure or not (quiet and image.dirty_bytes and index.copied_blocks > copied):
+            if failure or not (quiet and self._cached.dirty_bytes and index.copied_blocks > copied):
                 break
         return failure
 

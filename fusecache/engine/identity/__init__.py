@@ -1,0 +1,1 @@
+"""Judges which disk and which copy of a cache this is. It writes nothing."""

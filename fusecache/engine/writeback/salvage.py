@@ -1,0 +1,88 @@
+"""Gives up, when told to, the dirty data that cannot be read or brought home."""
+
+import logging
+
+import numpy as np
+
+from fusecache.engine.backing.backing import Backing
+from fusecache.engine.backing.cached import ONLY_COPY, Cached, blocks_of
+from fusecache.engine.backing.entry import Entry
+from fusecache.engine.ranges import Ranges
+from fusecache.engine.volume.holding import holding
+from fusecache.engine.writeback.cleaner import Cleaner, CleaningError, Unsettled
+from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.store.index import WORD_DIRTY
+from fusecache.store.transfer import Fetch
+
+logger = logging.getLogger("fusecache")
+
+STEP_BLOCKS = 256
+
+
+class Salvage:
+    def __init__(self, entry: Entry, cached: Cached, backing: Backing, cleaner: Cleaner) -> None:
+        self._entry, self._cached, self._backing, self._cleaner = entry, cached, backing, cleaner
+        self._volume = cached.volume
+
+    async def give_up_unreadable(self) -> Ranges:
+        """Drops the dirty blocks that fail their checksum. Only for an image that nobody uses yet."""
+        store = self._cached.store
+        if store is None or not self._cached.dirty_bytes:
+            return Ranges()
+        blocks, bad = np.sort(await self._cached.blocks_with(WORD_DIRTY)), Ranges()
+        for at in range(0, len(blocks), STEP_BLOCKS):
+            step = blocks[at : at + STEP_BLOCKS].tolist()
+            found = [
+                (block, slot)
+                for block in step
+                if (slot := store.index.slot_of(self._volume.device_id, block)) is not None
+            ]
+            fetch = Fetch(store.index, np.array([slot for _, slot in found], np.uint32))
+            await fetch.wait()
+            for position, *_ in fetch.failures():
+                bad.add(found[position][0] * BLOCK_BYTES, BLOCK_BYTES)
+        return await self.give_up(bad)
+
+    async def give_up_stranded(self, suspects: Ranges) -> Ranges:
+        """Tries these ranges once more, with writers held off, and drops what still cannot go home."""
+        given_up = Ranges()
+        for span in suspects:
+            low, high = blocks_of(*span)
+            for first in range(low, high, STEP_BLOCKS):
+                end = min(first + STEP_BLOCKS, high)
+                async with holding(self._volume.writers, first, end):
+                    for each in await self.give_up(await self._stranded(first, end), quietly=True):
+                        given_up.add(*each)
+        await self._record(given_up)
+        return given_up
+
+    async def _stranded(self, first: int, end: int) -> Ranges:
+        unsettled, failed = Unsettled(), Ranges()
+        try:
+            await self._cleaner.write_runs([(first, end - first)], unsettled)
+        except CleaningError as error:
+            failed = error.ranges
+        try:
+            await self._cleaner.settle(unsettled)
+        except CleaningError as error:
+            return Ranges([*failed, *error.ranges])
+        return failed
+
+    async def give_up(self, ranges: Ranges, quietly: bool = False) -> Ranges:
+        """Drops all blocks in these ranges, and returns where dirty ones were."""
+        found = [np.empty(0, np.int64)]
+        for span in ranges:
+            found.append(await self._cached.blocks_with(ONLY_COPY, *blocks_of(*span)))
+            await self._cached.drop(*blocks_of(*span))
+        given_up = Ranges.of_blocks(np.concatenate(found), self._volume.size_bytes)
+        if given_up:
+            # What failed writes left on the device shows from now on, and is not flushed.
+            self._backing.bar_fills()
+        if not quietly:
+            await self._record(given_up)
+        return given_up
+
+    async def _record(self, given_up: Ranges) -> None:
+        if given_up:
+            logger.warning("%s: gave up the dirty data at %s", self._entry.name, given_up)
+            await self._cached.caches.save_if_possible()
