@@ -22,12 +22,14 @@ WITH_VALUE = {"cache", "backing", "mode"}
 BY_HAND_ONLY = {"discard_dirty_data", "trust_backing", "without"}
 UNSUPPORTED = {
     "ro": "images cannot be made read-only; mount the filesystem on them with ro instead",
+    "sync": "an image is flushed by fsync or O_SYNC; mount the filesystem on it with sync instead",
     "remount": "there is nothing to remount; change a running mount through the files in MNT/control",
 }
 # Meant for mount(8) or systemd, or with no meaning for a directory of images.
 IGNORED = re.compile(
-    r"defaults|rw|async|nofail|_netdev|owner|group|users|(no)?(auto|user|dev|suid|exec|mand|iversion)"
-    r"|(no)?((dir|rel|strict)?a|lazy)time|(x-|comment=|user=).*"
+    r"defaults|rw|async|dirsync|silent|loud|nofail|_netdev"
+    r"|(no)?(auto|owner|group|users?|dev|suid|exec|mand|iversion|symfollow|((dir|rel|strict)?a|lazy)time)"
+    r"|([xX]-|comment=|user=|u?helper=).*"
 )
 # A comma between double quotes belongs to the value, as it does for mount(8).
 OPTION = re.compile(r'(?:"[^"]*"|[^,])+')
@@ -66,6 +68,13 @@ def _translate(option: str, sloppy: bool) -> list[str]:
     return [f"--set={option}"]
 
 
+def _refuse_namespace(context: click.Context, option: click.Parameter, namespace: str | None) -> None:
+    if namespace is not None:
+        raise click.UsageError(
+            "-N: namespaces are not supported; run mount inside that one, with nsenter --mount"
+        )
+
+
 def _is_serving(mountpoint: str, cache: str) -> bool:
     """`mount -a` cannot tell from the mount table that this line is done, and asks again."""
     try:
@@ -83,6 +92,7 @@ def _is_serving(mountpoint: str, cache: str) -> bool:
 @click.option("-f", "fake", is_flag=True, help="Check the options and mount nothing.")
 @click.option("-v", "verbose", is_flag=True, help="Print the fusecache command.")
 @click.option("-n", is_flag=True, hidden=True, expose_value=False)
+@click.option("-N", "namespace", hidden=True, expose_value=False, callback=_refuse_namespace)
 @click.option("-t", hidden=True, expose_value=False)
 def command(
     source: str, mountpoint: str, options: tuple[str, ...], sloppy: bool, fake: bool, verbose: bool

@@ -24,9 +24,21 @@ def localised(name, scratch):
     return text.replace("/ssd", str(scratch.path)).replace("/mnt/fc", str(scratch.path / "mnt"))
 
 
-def command_of(unit, key, scratch):
+def command_of(unit, key, scratch, instance="data"):
     (line,) = re.findall(rf"^{key}=(.*)", localised(unit, scratch), re.M)
-    return shlex.split(line.replace("%I", "data").replace("$$", "$"))
+    unescaped = run("systemd-escape", "--unescape", instance).stdout.removesuffix("\n")
+    words = shlex.split(line.replace("$$", "$"))
+    return [word.replace("%i", instance).replace("%I", unescaped) for word in words]
+
+
+@pytest.mark.parametrize(("name", "instance"), [("vm-data", "vm-data"), ("my vm-1", r"my\x20vm\x2d1")])
+def test_the_loop_unit_takes_a_name_plain_or_escaped(scratch, name, instance):
+    require_root()
+    image = scratch.mount("--cache", scratch.cache(), "--backing", f"{name}={scratch.backing()}").image(name)
+    loop = run(*command_of("fusecache-loop@.service", "ExecStart", scratch, instance)).stdout.strip()
+    assert [each.node for each in loops_over(str(image))] == [loop]
+    run(*command_of("fusecache-loop@.service", "ExecStop", scratch, instance))
+    wait_until(lambda: not loops_over(str(image)), "the loop device to go")
 
 
 def test_the_units_commands_start_and_stop_every_layer(scratch):
