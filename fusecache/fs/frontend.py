@@ -40,7 +40,9 @@ class Frontend:
         self._operations = Operations(pool, self._images, ControlTree(pool, chores, self._images), session)
         self._operations.before_reply.append(host.report_caches)
         self._relay = Relay(self._operations, fuse_fd, session.abilities)
-        self._requests = Requests(fuse_fd, pool, self._relay.forward, self._resume_soon)
+        self._requests = Requests(
+            fuse_fd, pool, self._relay.forward, self._resume_soon, self._operations.attribute_reply
+        )
         self._follow_pool()
         pool.on_change.append(self._follow_pool)
 
@@ -67,7 +69,7 @@ class Frontend:
 
     def _follow_pool(self, changed: Image | None = None) -> None:
         self._images.refresh()
-        self._requests.set_images(self._images.by_inode)
+        self._requests.set_images(self._images.by_inode, self._session.ledger.notes)
         for image in self._images.by_inode.values():
             image.discards.patience_seconds = DISCARD_PATIENCE_SECONDS
 

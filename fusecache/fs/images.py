@@ -11,6 +11,8 @@ from fusecache.devices.blocking import in_thread
 from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs import protocol
+from fusecache.fs.controlfiles import SERIAL_BITS
+from fusecache.fs.notes import Notes
 from fusecache.fs.session import Session
 from fusecache.fs.users import users_of
 from fusecache.store.geometry import MAX_BACKINGS
@@ -21,7 +23,7 @@ log = logging.getLogger("fusecache")
 
 
 class Images:
-    """An image's inode is also its file handle. Neither is ever given to another image."""
+    """No inode is ever given to another image. A file handle is an inode, followed by a serial number."""
 
     def __init__(self, pool: Pool, session: Session, fuse_fd: int, nursery: trio.Nursery) -> None:
         self.mountpoint = session.options.mountpoint
@@ -44,11 +46,20 @@ class Images:
             raise OSError(errno.ENOENT, "the image has been unregistered")
         return self.by_inode[inode]
 
-    def opened(self, inode: int) -> None:
-        self._ledger.opens[self.at(inode).number] += 1
+    def behind(self, handle: int) -> Image:
+        return self.at(handle >> SERIAL_BITS)
 
-    def closed(self, inode: int) -> None:
-        if image := self.by_inode.get(inode):  # a release is sent again if its server died over it
+    def notes_on(self, image: Image) -> Notes:
+        return self._ledger.notes[image.number]
+
+    def open(self, inode: int) -> int:
+        self._ledger.opens[self.at(inode).number] += 1
+        return inode << SERIAL_BITS | self._ledger.next_handle() % (1 << SERIAL_BITS)
+
+    def close(self, handle: int) -> None:
+        if image := self.by_inode.get(handle >> SERIAL_BITS):
+            self.notes_on(image).forget(handle)
+            # A release is sent again if its server died over it.
             self._ledger.opens[image.number] = max(self._ledger.opens[image.number] - 1, 0)
 
     async def users(self, image_name: str) -> list[str]:
@@ -66,6 +77,7 @@ class Images:
                 del self.by_inode[inode], self._sizes[inode]
                 self._ledger.removals[image.number] += 1
                 self._ledger.opens[image.number] = 0
+                self.notes_on(image).clear()
         for image in self._pool.images.values():
             inode = self.inode_of(image)
             if self._sizes.get(inode, image.size_bytes) != image.size_bytes:

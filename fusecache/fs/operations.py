@@ -15,13 +15,14 @@ from fusecache.control.tree import Caller, ControlTree, Node
 from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs.controlfiles import ControlFiles, is_control
-from fusecache.fs.failures import errno_for
+from fusecache.fs.failures import code_of, errno_for, must_refuse_probe
 from fusecache.fs.images import Images
+from fusecache.fs.protocol import ATTR_OUT
 from fusecache.fs.session import Session
 
 ROOT = pyfuse3.ROOT_INODE
 PAGE_BYTES = 4096
-ATTRIBUTE_SECONDS = 1.0
+ATTRIBUTE_SECONDS = 1
 LASTING_SECONDS = 3600.0
 
 Arguments = ParamSpec("Arguments")
@@ -139,14 +140,15 @@ class Operations(pyfuse3.Operations):
             raise OSError(errno.EBUSY, "it is being unregistered")
         if image.backing.read_only and flags & os.O_ACCMODE != os.O_RDONLY:
             raise OSError(errno.EROFS, "its backing device is read-only")
-        self._images.opened(inode)
-        return FileInfo(fh=inode, keep_cache=False)
+        return FileInfo(fh=self._images.open(inode), keep_cache=False)
 
     @handler
     async def read(self, fh: int, off: int, size: int) -> bytes:
         if is_control(fh):
             return await self._control.read(fh, off, size)
-        image = self._images.at(fh)
+        image = self._images.behind(fh)
+        if size == 1 and must_refuse_probe(image.size_bytes, off):
+            raise OSError(errno.EINVAL, "direct I/O is best done in sectors")
         length = min(size, image.size_bytes - off)
         return bytes(await image.read(off, length)) if length > 0 else b""
 
@@ -155,24 +157,38 @@ class Operations(pyfuse3.Operations):
         if is_control(fh):
             await self._control.write(fh, buf)
             return len(buf)
-        image = self._images.at(fh)
+        image = self._images.behind(fh)
         if off >= image.size_bytes:
             raise OSError(errno.ENOSPC, "past the end of the image")
         data = buf[: image.size_bytes - off]  # as on a disk, a write across the end is cut short
-        await image.write(off, data)
+        notes = self._images.notes_on(image)
+        try:
+            await image.write(off, data)
+        except Exception as error:
+            if not self._pool.abandoned:
+                notes.write_failed(fh, off, code_of(error))
+            raise
+        notes.write_ended(off + len(data))
         return len(data)
 
     @handler
     async def fsync(self, fh: int, datasync: bool) -> None:
-        if not is_control(fh):
-            await self._images.at(fh).flush()
+        if is_control(fh):
+            return
+        image = self._images.behind(fh)
+        notes = self._images.notes_on(image)
+        notes.fsync_began()
+        await image.flush()
+        if (code := notes.error_for_fsync(fh)) and not self._pool.abandoned:
+            notes.fsync_failed(fh)
+            raise OSError(code, "a write may have been cut short")
 
     @handler
     async def release(self, fh: int) -> None:
         if is_control(fh):
             self._control.close(fh)
         else:
-            self._images.closed(fh)
+            self._images.close(fh)
 
     @handler
     async def _accept(self, *arguments: object) -> None:
@@ -184,6 +200,14 @@ class Operations(pyfuse3.Operations):
 
     releasedir = fsyncdir = cast(Any, _accept)
     create = mknod = mkdir = symlink = link = rename = unlink = rmdir = cast(Any, _refuse)
+
+    def attribute_reply(self, inode: int) -> bytes:
+        """For the fast path: a buffered read that follows a write asks for these first."""
+        of = self._describe_image(self._images.at(inode))
+        seconds, nanoseconds = divmod(of.st_mtime_ns, 10**9)
+        sizes, times = (inode, of.st_size, of.st_blocks), (seconds,) * 3 + (nanoseconds,) * 3
+        rest = (of.st_mode, of.st_nlink, of.st_uid, of.st_gid, of.st_blksize)
+        return ATTR_OUT.pack(ATTRIBUTE_SECONDS, *sizes, *times, *rest)
 
     def _describe(self, inode: int) -> EntryAttributes:
         if inode == ROOT:
@@ -203,6 +227,8 @@ class Operations(pyfuse3.Operations):
         mode = stat.S_IFREG | (0o400 if image.backing.read_only else 0o600)
         attributes = self._attributes(self._images.inode_of(image), mode, image.size_bytes)
         attributes.st_blocks = -(-image.size_bytes // 512)  # tar takes a file without blocks for one hole
+        changed_ns = self._mounted_ns + self._images.notes_on(image).changes
+        attributes.st_atime_ns = attributes.st_mtime_ns = attributes.st_ctime_ns = changed_ns
         return attributes
 
     def _attributes(self, inode: int, mode: int, size_bytes: int) -> EntryAttributes:

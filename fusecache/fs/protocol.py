@@ -9,6 +9,8 @@ IN_HEADER = struct.Struct("=IIQQ16x")  # length, opcode, unique, inode
 OUT_HEADER = struct.Struct("=IiQ")  # length, negative errno or notification, unique
 INIT_IN = struct.Struct("=IIIII44x")  # major, minor, readahead, flags, more flags
 INIT_OUT = struct.Struct("=IIIIHHIIHHI28x")
+# Its lifetime; inode, size, blocks; three times and their nanoseconds; mode, links, owners, block size
+ATTR_OUT = struct.Struct("=Q8x3Q3Q3I4I4xI4x")
 
 FORGET, OPEN, READ, WRITE, INIT, INTERRUPT, BATCH_FORGET = 2, 14, 15, 16, 26, 36, 42
 NOTIFY_INVAL_INODE, NOTIFY_RESEND = 2, 7
@@ -16,6 +18,7 @@ FOPEN_DIRECT_IO, FOPEN_PARALLEL_DIRECT_WRITES = 1 << 0, 1 << 6
 
 ASYNC_READ = 1 << 0
 BIG_WRITES = 1 << 5
+AUTO_INVAL_DATA = 1 << 12
 DO_READDIRPLUS = 1 << 13
 ASYNC_DIO = 1 << 15
 PARALLEL_DIROPS = 1 << 18
@@ -47,6 +50,7 @@ def negotiate(fuse_fd: int, *, fast_path: bool) -> Abilities:
     if fast_path:
         # The kernel leaves the flush of an asynchronous O_DSYNC write to us, and pyfuse3 hides that flag.
         wanted |= ASYNC_DIO | INIT_EXT | DIRECT_IO_ALLOW_MMAP
+        wanted |= AUTO_INVAL_DATA  # asynchronous writes need it; see notes.pyx
     flags = offered & wanted
     pages = MAX_REQUEST_BYTES // os.sysconf("SC_PAGE_SIZE")
     version, queue = (7, min(minor, 31)), (MAX_BACKGROUND, MAX_BACKGROUND)

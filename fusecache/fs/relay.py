@@ -1,6 +1,7 @@
 """Connects pyfuse3 to a mount that it did not make."""
 
 import contextlib
+import ctypes
 import os
 import socket
 import struct
@@ -17,6 +18,8 @@ from fusecache.fs.protocol import IN_HEADER, OUT_HEADER
 MAX_TRANSFER_BYTES = 128 << 10
 # A request to a hung device holds its task, so there must be no shortage of those.
 MAX_TASKS = 1 << 20
+IDLE_TASKS = 16  # without the fast path, where each new one has 1 MiB to fill
+M_PERTURB = -6
 
 TRANSFER = struct.Struct("=16xI")  # the size in fuse_read_in and fuse_write_in
 OPEN_IN = struct.Struct("=I")
@@ -53,7 +56,9 @@ class Relay:
         trio.lowlevel.notify_closing(self._their_fd)
         os.set_blocking(self._fuse_fd, True)
         os.dup2(self._fuse_fd, self._their_fd, inheritable=False)
-        await pyfuse3.main(max_tasks=MAX_TASKS)
+        # This has glibc fill what it allocates, and so libfuse's buffers; see `new_payload` for the reason.
+        ctypes.CDLL(None).mallopt(M_PERTURB, 0xFF)
+        await pyfuse3.main(IDLE_TASKS, MAX_TASKS)
         self.disconnected.set()
 
     async def serve(self) -> None:

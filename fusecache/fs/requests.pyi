@@ -1,8 +1,9 @@
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.engine.volume.request import Request
+from fusecache.fs.notes import Notes
 
 class Requests:
     fuse_fd: int
@@ -14,5 +15,6 @@ class Requests:
         pool: Pool,
         forward: Callable[[bytes], None],
         resume: Callable[[Image, Request], None],
+        describe: Callable[[int], bytes],
     ) -> None: ...
-    def set_images(self, images: Mapping[int, Image]) -> None: ...
+    def set_images(self, images: Mapping[int, Image], notes: Sequence[Notes]) -> None: ...

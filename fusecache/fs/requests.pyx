@@ -2,7 +2,7 @@
 
 cimport cython
 from cpython.bytes cimport PyBytes_FromStringAndSize
-from libc.errno cimport EAGAIN, ECONNABORTED, EINTR, ENODEV, ENOENT, ENOSPC, EOPNOTSUPP, errno
+from libc.errno cimport EAGAIN, ECONNABORTED, EINTR, EINVAL, ENODEV, ENOENT, ENOSPC, EOPNOTSUPP, errno
 from libc.string cimport memcpy
 from posix.uio cimport iovec, readv, writev
 
@@ -12,11 +12,12 @@ import os
 from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, new_buffer
 from fusecache.engine.volume.request cimport Request
 from fusecache.engine.volume.volume cimport Volume
-from fusecache.fs.failures import errno_for, for_kernel
+from fusecache.fs.failures import errno_for, for_kernel, must_refuse_probe
+from fusecache.fs.notes cimport Notes
 from fusecache.fs.protocol import MAX_REQUEST_BYTES
 
 cdef extern from "<linux/fuse.h>":
-    enum: FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FALLOCATE
+    enum: FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FALLOCATE, FUSE_GETATTR
     struct fuse_out_header:
         uint32_t len
         int error
@@ -28,10 +29,13 @@ cdef extern from "<linux/falloc.h>":
     enum: FALLOC_FL_KEEP_SIZE, FALLOC_FL_PUNCH_HOLE, FALLOC_FL_ZERO_RANGE
 
 cdef extern from "<fcntl.h>":
-    enum: O_DSYNC
+    enum: O_DIRECT, O_DSYNC
 
 cdef enum:
     COPIED_BYTES = 64 << 10  # a write up to this size is copied, so that it does not hold a buffer of 1 MiB
+    SHALLOW_QUEUE = 8        # so many buffers of 1 MiB are kept for reuse
+    PAGE = 4096
+    SHORTEST_DIRECT_PART = 256 * 512  # the kernel splits a direct write after 256 pages or vectors
 
 log = logging.getLogger("fusecache")
 
@@ -40,15 +44,17 @@ log = logging.getLogger("fusecache")
 cdef class Target:
     cdef Volume volume
     cdef object image
+    cdef Notes notes
+    cdef uint64_t inode
 
 
 @cython.final
 cdef class KernelRequest(Request):
     cdef Requests requests
     cdef Target target
-    cdef uint64_t unique
+    cdef uint64_t unique, handle
     cdef uint32_t written_bytes
-    cdef bint must_flush, is_answered
+    cdef bint is_direct, must_flush, is_answered
 
     cpdef finish(self, int error):
         cdef fuse_write_out written = fuse_write_out(self.written_bytes, 0)
@@ -58,11 +64,17 @@ cdef class KernelRequest(Request):
         self.requests.unanswered -= 1
         if self.requests.pool.abandoned:  # the server is crashing, and its successor is to answer this
             return
+        if self.written_bytes:
+            self.note_write(error)
+        elif self.op == FLUSH:
+            error = error or self.target.notes.error_for_fsync(self.handle)
         if error:
             self.requests.reply(self.unique, for_kernel(error))
+            if self.op == FLUSH and not self.written_bytes:
+                self.target.notes.fsync_failed(self.handle)
         elif self.must_flush:
             flush = new_request(self.requests, self.target, self.unique, FLUSH)
-            flush.written_bytes = self.written_bytes
+            flush.handle, flush.offset, flush.written_bytes = self.handle, self.offset, self.written_bytes
             self.target.volume.start(flush)
         elif self.written_bytes:
             self.requests.reply(self.unique, 0, &written, sizeof(written))
@@ -70,6 +82,14 @@ cdef class KernelRequest(Request):
             self.requests.reply(self.unique, 0, self.buffer.data + self.start, self.length)
         else:
             self.requests.reply(self.unique, 0)
+
+    cdef int note_write(self, int error) except -1:
+        cdef Notes notes = self.target.notes
+        if error:
+            notes.write_failed(self.handle, self.offset, for_kernel(error))
+        elif not self.is_direct or self.written_bytes >= SHORTEST_DIRECT_PART:
+            notes.write_ended(self.offset + self.written_bytes)
+        return notes.direct_write_ended(self.requests.fuse_fd, self.target.inode) if self.is_direct else 0
 
     cpdef defer(self):
         self.requests.resume(self.target.image, self)
@@ -82,19 +102,32 @@ cdef KernelRequest new_request(Requests requests, Target target, uint64_t unique
     return request
 
 
+cdef Buffer new_payload(size_t size):
+    """All its pages are there. A fault in a server that is being killed would fail the kernel's copy, and
+    with it the request, which is then never sent again.
+    """
+    cdef Buffer buffer = new_buffer(size)
+    cdef size_t page
+    for page in range(size // PAGE):
+        buffer.data[page * PAGE] = 0
+    return buffer
+
+
 @cython.final
 cdef class Requests:
-    def __init__(self, int fuse_fd, pool, forward, resume):
-        self.fuse_fd, self.pool, self.forward, self.resume = fuse_fd, pool, forward, resume
-        self.payload = new_buffer(MAX_REQUEST_BYTES)
+    def __init__(self, int fuse_fd, pool, forward, resume, describe):
+        self.fuse_fd, self.pool = fuse_fd, pool
+        self.forward, self.resume, self.describe = forward, resume, describe
+        self.payload = new_payload(MAX_REQUEST_BYTES)
         self.targets = {}
 
-    def set_images(self, images):
+    def set_images(self, images, notes):
         cdef Target target
         self.targets = {}
         for inode, image in images.items():
             target = self.targets[inode] = Target.__new__(Target)
             target.volume, target.image = <Volume?>image.volume, image
+            target.notes, target.inode = <Notes?>notes[image.number], inode
 
     cdef bint take(self) except -1:
         """Starts on the kernel's next request, if it has one. A write's data lands page-aligned."""
@@ -115,7 +148,7 @@ cdef class Requests:
     cdef int dispatch(self, size_t length) except -1:
         cdef uint32_t opcode = self.head.header.opcode
         cdef size_t in_head = min(length, sizeof(Head))
-        if opcode in (FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FALLOCATE):
+        if opcode in (FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FALLOCATE, FUSE_GETATTR):
             target = self.targets.get(self.head.header.nodeid)
             if target is not None:
                 return self.serve(target)
@@ -128,12 +161,22 @@ cdef class Requests:
     cdef int serve(self, target) except -1:
         cdef uint32_t opcode = self.head.header.opcode
         cdef fuse_write_in* asked = &self.head.arguments.transfer
+        cdef bytes attributes
+        if opcode == FUSE_GETATTR:
+            attributes = self.describe(self.head.header.nodeid)
+            return self.reply(self.head.header.unique, 0, <char*>attributes, len(attributes))
         if opcode == FUSE_FSYNC:
+            (<Target>target).notes.fsync_began()
             return self.start(target, FLUSH, 0, 0)
         if opcode == FUSE_FALLOCATE:
             return self.fallocate(target)
         if opcode == FUSE_WRITE and asked.offset >= (<Target>target).volume.size_bytes:
             return self.reply(self.head.header.unique, ENOSPC)
+        if opcode == FUSE_READ and not asked.flags & O_DIRECT:
+            (<Target>target).notes.shared.has_pages = True
+        if opcode == FUSE_READ and asked.size == 1:
+            if must_refuse_probe((<Target>target).volume.size_bytes, asked.offset):
+                return self.reply(self.head.header.unique, EINVAL)
         return self.start(target, READ if opcode == FUSE_READ else WRITE, asked.offset, asked.size)
 
     cdef int fallocate(self, target) except -1:
@@ -150,24 +193,31 @@ cdef class Requests:
         """As on a disk, a request across the end is cut short."""
         cdef Volume volume = (<Target>target).volume
         cdef KernelRequest request = new_request(self, <Target>target, self.head.header.unique, op)
-        request.offset = offset
+        request.handle, request.offset = self.head.arguments.transfer.fh, offset
         request.length = min(length, volume.size_bytes - min(offset, volume.size_bytes))
         try:
             if op == WRITE:
                 request.written_bytes = request.length
                 # After a direct write the kernel sends no FSYNC for O_SYNC, O_DSYNC or RWF_DSYNC.
                 request.must_flush = self.head.arguments.transfer.flags & O_DSYNC
-                if length <= COPIED_BYTES:
-                    request.buffer = new_buffer(length)
-                    memcpy(request.buffer.data, self.payload.data, length)
-                else:
-                    request.buffer, self.payload = self.payload, new_buffer(self.payload.size)
+                request.is_direct = self.head.arguments.transfer.flags & O_DIRECT
+                request.buffer = self.take_payload(length)
             elif op == ZERO and self.head.arguments.fallocate.mode & FALLOC_FL_ZERO_RANGE:
                 request.buffer = new_buffer(0)  # which asks to keep the space
             volume.start(request)
         except Exception as error:
             request.finish(errno_for(error))
         return 0
+
+    cdef Buffer take_payload(self, size_t length):
+        """In a deep queue the next payload would be fresh memory, whose faults cost more than a copy."""
+        cdef Buffer data
+        if length <= COPIED_BYTES or (self.unanswered > SHALLOW_QUEUE and length <= self.payload.size // 2):
+            data = new_buffer(length)
+            memcpy(data.data, self.payload.data, length)
+        else:
+            data, self.payload = self.payload, new_payload(self.payload.size)
+        return data
 
     cdef int reply(self, uint64_t unique, int error, const void* body=NULL, size_t length=0) except -1:
         cdef fuse_out_header header = fuse_out_header(sizeof(fuse_out_header) + length, -error, unique)

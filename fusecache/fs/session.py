@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fusecache.engine.plan import Plan
+from fusecache.fs.notes import NOTES_BYTES, Notes
 from fusecache.fs.protocol import Abilities
 from fusecache.store.geometry import MAX_BACKINGS
 from fusecache.syscalls import memfd_create
@@ -46,6 +47,8 @@ class Ledger:
         self.opens = words[:MAX_BACKINGS]  # by image number
         self.removals = words[MAX_BACKINGS:-1]  # how many images had this number before
         self._handles = words[-1:]
+        memory = memoryview(mmap.mmap(-1, NOTES_BYTES * MAX_BACKINGS))
+        self.notes = [Notes(memory[number * NOTES_BYTES :]) for number in range(MAX_BACKINGS)]
 
     def next_handle(self) -> int:
         self._handles[0] += 1

@@ -11,6 +11,7 @@ import stat
 import pytest
 
 from tests.mounts import MIB, read_at, run, write_at
+from tests.nbdkit import need
 
 SIZE = 8 * MIB + 1536  # ends in the middle of a page
 KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 1, 2, 8, 16
@@ -111,6 +112,21 @@ def test_an_image_is_a_file_that_keeps_its_size_and_its_name(scratch, flags):
     mount.umount()
     home = (scratch.path / "data.img").read_bytes()
     assert (home[5000:5006], home[5000 + os.O_DIRECT :][:6], home[SIZE - 6 :]) == (b"mapped",) * 3
+
+
+@BOTH_PATHS
+def test_qemu_writes_the_last_sector_of_an_image_that_ends_inside_a_page(scratch, flags):
+    need("qemu-io")
+    mount = scratch.start(*flags, size=SIZE)
+    run("qemu-io", "-f", "raw", "--cache=none", "-c", f"write -P 120 {SIZE - 512} 512", mount.image())
+    fd = os.open(mount.image(), os.O_RDWR | os.O_DIRECT)
+    assert os.pwrite(fd, b"a", 0) == 1
+    assert (os.pread(fd, 2, 0), os.pread(fd, 1, SIZE - 1)) == (b"a\0", b"x")
+    os.close(fd)
+    assert (read_at(mount.image(), 0, 1), read_at(mount.image(), SIZE - 513, 600)) == (
+        b"a",
+        b"\0" + b"x" * 512,
+    )
 
 
 def test_fallocate_zeroes_ranges_and_never_resizes(scratch):
