@@ -8,6 +8,7 @@ from fusecache.engine.manage.register_backing import add_backing, remove_backing
 from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
 from fusecache.tunables import MODES, POLICIES
+from tests.crash import causes, workload
 from tests.crash.workload import some_range
 from tests.crash.world import BLOCK, SECTOR
 
@@ -55,7 +56,7 @@ async def tune_pool(life):
 
 async def drain(life):
     if image := _some_image(life):
-        await image.drain()
+        await workload.drain(life, image)
 
 
 async def checkpoint(life):
@@ -177,11 +178,11 @@ LIVE = (detach, attach, attach, grow, register, unregister, add_cache, add_cache
 
 async def make(life, change):
     life.note(f"{change.__name__} begins")
-    world = life.world
+    began = trio.current_time()
     try:
         await change(life)
     except (FusecacheError, OSError) as error:
-        if not (world.troubled or world.damaged):
+        if not causes.may_refuse_a_change(life.world, began):
             raise
         life.note(f"{change.__name__} failed: {error}")
     life.step(f"{change.__name__} ended")

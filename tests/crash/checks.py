@@ -4,11 +4,14 @@ import errno
 
 import trio
 
+from fusecache.engine.caches.assembly import assemble
+from fusecache.engine.host.handover import HANDOVER_BYTES, Handover
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from fusecache.store.recovery import DamagedLogError
 from fusecache.store.superblock import read_label
 from tests.crash import workload
+from tests.crash.causes import Attempt
 from tests.crash.reference import SECTOR, BrokenPromise
 from tests.crash.world import BLOCK, TAKEOVER, Disk
 
@@ -76,10 +79,11 @@ def _clean_blocks_are_kept(life):
 
 async def read_around_damage(life, image, offset, length):
     """(offset, data) of all that can be read, with no fill. A block that fails must be listed."""
+    attempt = Attempt(life, image, f"a read of {offset}+{length}")
     try:
         return [(offset, bytes(await image.peek(offset, length)))]
     except OSError as error:
-        workload.excuse(life, image.name, offset, length, error, "a read")
+        attempt.excuse(error, offset, length)
         if life.world.troubled:
             return []
         if length <= BLOCK:
@@ -159,13 +163,36 @@ async def drain_and_compare(life):
                 raise BrokenPromise(f"{name}: block {block} of the backing device was never to be written")
 
 
+async def samples_in_the_log(life, name):
+    """The blocks by which the next start will know this backing device."""
+    world = life.world
+    if world.moving or not world.members or any(claim.trust != "all" for claim in world.claims.values()):
+        return []
+
+    async def open_twin(location):
+        return world.disks[location].copy()
+
+    tail = Handover(memoryview(bytearray(HANDOVER_BYTES))).tail()
+    store = (await assemble(open_twin, list(world.members), [], tail, None)).store
+    await store.load()
+    return [
+        block for each in store.catalogue.backings.values() if each.name == name for block in each.samples
+    ]
+
+
 async def another_disk_is_left_alone(life):
-    """With another disk in the place of one, a start refuses or forgets what it had cached for it."""
+    """With another disk in the place of one, a start refuses or forgets what it had cached for it.
+
+    It may be a near twin, which differs in only one of the blocks that the log has samples of.
+    """
     world = life.world
     name = life.chance.choice(list(world.references))
     other = life.host.devices[name] = Disk(world.disks[name].actual_bytes, name=name)
     other.medium.pages = dict.fromkeys(range(-(-other.size_bytes // BLOCK)), FOREIGN_BLOCK)
     other.tells_modified = False
+    if life.chance.random() < 0.5 and (sampled := await samples_in_the_log(life, name)):
+        other.medium = world.disks[name].medium.copy()
+        other.poke(life.chance.choice(sampled) * BLOCK, FOREIGN_BLOCK)
     try:
         async with life.serving() as pool:
             if (image := pool.images.get(name)) and image.state != "inconsistent":

@@ -8,6 +8,7 @@ import trio
 from fusecache.devices.core import Op
 from fusecache.store.geometry import data_offset
 from fusecache.store.index import WORD_BLOCK, WORD_DIRTY
+from tests.crash import causes, workload
 from tests.crash.world import BLOCK, TAKEOVER
 
 
@@ -54,6 +55,7 @@ async def forgive(life, name, disk):
     if name in life.in_use and not life.in_use[name]:
         life.world.references[name].forgive()
         life.pool.images[name].clear_flush_error()
+        life.world.vouched_at[name] = trio.current_time()
 
 
 async def strike(life, delay):
@@ -67,6 +69,26 @@ async def strike(life, delay):
     if fault is vanish:
         life.rule_out_takeover()
     await fault(life, name, world.disks[name])
+
+
+async def end_all(life):
+    """Soon after, all must work again: `causes` then excuses only dirty data that a cache has lost."""
+    world = life.world
+    life.note("the faults end")
+    for name, disk in world.disks.items():
+        disk.heal()
+        disk.release()
+        if name in world.references:
+            disk.come_back()
+    await trio.sleep(causes.RESCUE_SECONDS + 1)
+    for name in life.in_use:
+        image = life.pool.images[name]
+        if image.backing.lost:
+            await forgive(life, name, world.disks[name])
+        await workload.read(life, image, *workload.some_range(life, image))
+        await workload.write(life, image, *workload.some_range(life, image))
+        await workload.flush(life, image)
+        await workload.drain(life, image)
 
 
 def hinder_start(life):

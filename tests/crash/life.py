@@ -27,7 +27,7 @@ class Life:
 
     def __init__(self, world, chance, ending=POWER_CUT):
         self.world, self.chance, self.ending = world, chance, ending
-        self.steps_left = math.inf
+        self.began, self.steps_left = trio.current_time(), math.inf
         self.replaceable = (
             world.ending == TAKEOVER
         )  # only while the mount is up does another server take over
@@ -38,6 +38,7 @@ class Life:
         self.in_use = {}  # name: requests under way, for the images that clients may use
         self.mode_changes = 0
         self.drops_writes = False  # whether its faults may
+        self.discard_patience, self.discard_refused_at = None, {}
         self.warmth = Warmth(world)
         self.host = world.boot(chance)
         self.host.on_claim = self._claimed

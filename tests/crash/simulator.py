@@ -11,7 +11,7 @@ import trio
 
 from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
-from tests.crash import changes, checks, faults, workload
+from tests.crash import causes, changes, checks, faults, workload
 from tests.crash.life import Life
 from tests.crash.virtual import in_virtual_time
 from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Shape, World
@@ -19,6 +19,7 @@ from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Shape, World
 CUTS = 40  # in one run
 ENDINGS = (POWER_CUT,) * 6 + (TAKEOVER, TAKEOVER, KILL)
 PAUSES = (0,) * 16 + (1, 2, 3, 3, 7, 12)
+DISCARD_PATIENCES = (None, 1, 1, 0.25)  # shorter than most hangs; the last than a slow disk's queue
 CRAMPED_LIMITS = {
     "fusecache.engine.backing.intents.INTENTS_PER_PAGE": 0,
     "fusecache.engine.io.discard.HOLE_STEP_BYTES": (16 << 10, 64 << 10),
@@ -109,6 +110,7 @@ class Run:
             life.steps_left = chance.randint(1, 4 + 6 * len(world.members))
         if self.profile.faults and chance.random() < 0.6:
             faults.allow_dropped_writes(life)
+        life.discard_patience = chance.choice(DISCARD_PATIENCES)
         if self.profile.faults and world.started and chance.random() < 0.1:
             faults.hinder_start(life)
         try:
@@ -120,7 +122,7 @@ class Run:
                     world.references[name]: world.references[name].begin_flush() for name in pool.images
                 }
         except FusecacheError as error:
-            if life.pool or not world.troubled:
+            if life.pool or not causes.may_refuse_a_start(life):
                 raise
             life.note(f"the start failed: {error}")
         life.replaceable = False
@@ -158,5 +160,7 @@ class Run:
             await trio.sleep(pause + chance.randrange(64) / 64)
             if chance.random() < 0.3:
                 life.cut()
+        if life.world.troubled and chance.random() < 0.25:
+            await faults.end_all(life)
         life.step("")
         return chance.random() > 0.03

@@ -1,30 +1,24 @@
 """Clients of the images. Each request is told to the reference, and each answer is checked."""
 
-import errno
-
 import trio
 
+from fusecache.errors import FusecacheError
+from tests.crash.causes import Attempt
 from tests.crash.reference import SECTOR, BrokenPromise, sectors_of, stamped
 from tests.crash.world import BLOCK
-
-
-def excuse(life, name, offset, length, error, what):
-    """Raises unless a fault accounts for this error."""
-    world = life.world
-    blocks = range(offset // BLOCK, -(-(offset + length) // BLOCK))
-    damaged = world.maimed or any((name, block) in world.damaged for block in blocks)
-    if not world.troubled and not (damaged and error.errno == errno.EIO):
-        raise BrokenPromise(f"{name}: {what} of {offset}+{length} failed with no fault to blame: {error}")
 
 
 async def read(life, image, offset, length):
     reference, data = life.world.references[image.name], None
     life.note(f"{image.name} read {offset}+{length} (block {offset // BLOCK})")
-    request = reference.begin_read(offset, length)
+    request, attempt = (
+        reference.begin_read(offset, length),
+        Attempt(life, image, f"a read of {offset}+{length}"),
+    )
     try:
         data = bytes(await image.read(offset, length))
     except OSError as error:
-        excuse(life, image.name, offset, length, error, "a read")
+        attempt.excuse(error, offset, length)
     if data is not None and len(data) != length:
         raise BrokenPromise(f"{image.name}: a read of {offset}+{length} gave {len(data)} bytes")
     reference.end_read(request, data)
@@ -40,12 +34,15 @@ async def write(life, image, offset, length, discard=False):
     life.note(f"{image.name} {what} {offset}+{length} (block {offset // BLOCK})")
     through, mode_changes = image.settings.cache_mode != "writeback", life.mode_changes
     life.warmth.note_write(image.name, offset, length)
-    image.discards.patience_seconds = 1 if world.troubled else None  # shorter than most hangs
-    request = reference.begin_write(offset, length, data)
+    image.discards.patience_seconds = life.discard_patience
+    request, attempt = (
+        reference.begin_write(offset, length, data),
+        Attempt(life, image, f"{what} of {offset}+{length}"),
+    )
     try:
         await (image.discard(offset, length) if discard else image.write(offset, data))
     except OSError as error:
-        excuse(life, image.name, offset, length, error, what)
+        (attempt.excuse_discard if discard else attempt.excuse)(error, offset, length)
         reference.end_write(request, succeeded=False)
         life.step(f"{image.name} {what} failed")
     else:
@@ -56,20 +53,28 @@ async def write(life, image, offset, length, discard=False):
 async def flush(life, image):
     world, reference = life.world, life.world.references[image.name]
     life.note(f"{image.name} flush")
-    began = reference.begin_flush()
+    began, attempt = reference.begin_flush(), Attempt(life, image, "a flush")
     try:
         await image.flush()
     except OSError as error:
-        if not world.troubled:
-            raise BrokenPromise(f"{image.name}: a flush failed with no fault to blame: {error}") from error
+        attempt.excuse_flush(error)
         life.step(f"{image.name} flush failed")
         return
+    world.vouched_at[image.name] = attempt.began
     if through := reference.end_flush(began):
         disk = world.disks[image.name].durable()
         for sector in through:
             found = disk.peek(sector * SECTOR, SECTOR)
             reference.check_durable(sector, found, "after a flushed write through, the backing device")
     life.step(f"{image.name} flush done")
+
+
+async def drain(life, image):
+    attempt = Attempt(life, image, "a drain")
+    try:
+        await image.drain()
+    except FusecacheError as error:
+        attempt.excuse_drain(error)
 
 
 def some_range(life, image):

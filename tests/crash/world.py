@@ -1,6 +1,7 @@
 """A simulated machine: its disks, its state directory, and what its user knows."""
 
 import copy
+import math
 import mmap
 import random
 from dataclasses import dataclass, field
@@ -34,12 +35,34 @@ class Steps:
 
 
 class Disk(ModelDevice):
-    flush_failed_at = None
+    """Knows when a fault last made itself felt."""
+
+    flush_failed_at = hurt_at = None
+    has_dropped_writes = False
 
     def _fault(self, io, covered):
-        if (error := super()._fault(io, covered)) and io.op == Op.FLUSH:
-            self.flush_failed_at = trio.current_time()
+        if error := super()._fault(io, covered):
+            self.hurt_at = trio.current_time()
+            if io.op == Op.FLUSH:
+                self.flush_failed_at, self.has_dropped_writes = self.hurt_at, True
         return error
+
+    def hurt_since(self, when):
+        return (
+            not self.present or self._hung is not None or (self.hurt_at is not None and self.hurt_at >= when)
+        )
+
+    def _note_the_end_of_a_fault(self):
+        if self.hurt_since(math.inf):
+            self.hurt_at = trio.current_time()
+
+    def release(self):
+        self._note_the_end_of_a_fault()
+        super().release()
+
+    def come_back(self):
+        self._note_the_end_of_a_fault()
+        super().come_back()
 
     def left_by(self, ending, seed):
         """A healthy twin, as this disk would be if the server ended now."""
@@ -48,6 +71,9 @@ class Disk(ModelDevice):
         for io in self._in_flight:
             if io.op in (Op.WRITE, Op.ZERO) and (ending == POWER_CUT or twin._random.random() < 0.7):
                 twin._change(io)
+        if ending == TAKEOVER:
+            twin.hurt_at = trio.current_time() if self.hurt_since(math.inf) else self.hurt_at
+            twin.has_dropped_writes = self.has_dropped_writes
         if ending == POWER_CUT:
             twin._shred() if twin._random.random() < 0.3 else twin.power_cut()
         return twin
@@ -132,7 +158,8 @@ class World:
     # Failed cache devices, which leave with the last that works, and stay as they are.
     forsaken: frozenset = frozenset()
     warm: dict = field(default_factory=dict)  # name: the clean blocks that a start must find
-    troubled: bool = False  # a fault has struck, so requests may fail
+    troubled: bool = False  # a fault has struck this mount; `causes` says what that excuses
+    vouched_at: dict = field(default_factory=dict)  # name: when no write was last in doubt
     damaged: frozenset = frozenset()  # (name, block) of dirty blocks that have rotted
     maimed: bool = False  # a cache device was given up with dirty data on it
     log_rotted_on: str | None = None
@@ -166,6 +193,10 @@ class World:
                 content[sector] = data[at : at + SECTOR].ljust(SECTOR, b"\0")
         self.islands[name], self.references[name], self.tag = islands, Reference(name, content), 100
 
+    @property
+    def caches(self):
+        return [name for name in self.disks if name not in self.references]
+
     def learn_members(self, pool):
         self.members = {cache.location: cache.name for cache in pool.caches}
         self.moving, self.forsaken, self.cacheless = None, frozenset(), not self.members
@@ -186,7 +217,11 @@ class World:
             for name, reference in self.references.items()
         }
         after.handover = bytearray(self.handover) if ending == TAKEOVER and self.handover else None
-        after.claims, after.facts = dict(self.claims), dict(self.facts)
+        after.claims, after.facts, after.vouched_at = (
+            dict(self.claims),
+            dict(self.facts),
+            dict(self.vouched_at),
+        )
         return after
 
     def boot(self, chance):
