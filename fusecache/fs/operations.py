@@ -202,7 +202,7 @@ class Operations(pyfuse3.Operations):
     create = mknod = mkdir = symlink = link = rename = unlink = rmdir = cast(Any, _refuse)
 
     def attribute_reply(self, inode: int) -> bytes:
-        """For the fast path: a buffered read that follows a write asks for these first."""
+        """For the fast path, which answers GETATTR on an image itself."""
         of = self._describe_image(self._images.at(inode))
         seconds, nanoseconds = divmod(of.st_mtime_ns, 10**9)
         sizes, times = (inode, of.st_size, of.st_blocks), (seconds,) * 3 + (nanoseconds,) * 3

@@ -46,6 +46,16 @@ cdef class Target:
     cdef object image
     cdef Notes notes
     cdef uint64_t inode
+    cdef bytes attributes
+    cdef uint64_t described_changes, described_second
+
+    cdef bytes current_attributes(self, describe):
+        """Each buffered read that follows a write asks for them, so they are kept for up to a second."""
+        cdef uint64_t changes = self.notes.shared.changes, second = self.volume.second
+        if self.attributes is None or changes != self.described_changes or second != self.described_second:
+            self.attributes = describe(self.inode)
+            self.described_changes, self.described_second = changes, second
+        return self.attributes
 
 
 @cython.final
@@ -163,7 +173,7 @@ cdef class Requests:
         cdef fuse_write_in* asked = &self.head.arguments.transfer
         cdef bytes attributes
         if opcode == FUSE_GETATTR:
-            attributes = self.describe(self.head.header.nodeid)
+            attributes = (<Target>target).current_attributes(self.describe)
             return self.reply(self.head.header.unique, 0, <char*>attributes, len(attributes))
         if opcode == FUSE_FSYNC:
             (<Target>target).notes.fsync_began()
