@@ -23,6 +23,7 @@ class Attempt:
         self._life, self._image, self.what = life, image, what
         self.began = trio.current_time()
         self._was_dirty = life.world.troubled and image.dirty_bytes > 0
+        self._follows_a_refusal = life.refused_discards[image.name] > 0
         self._doubted_since = life.world.vouched_at.get(image.name, -math.inf)
 
     def _needs_a_faulty_device(self):
@@ -46,10 +47,8 @@ class Attempt:
 
     def excuse_discard(self, error, offset, length):
         """One that has waited too long is refused, and so are the next until the device has answered."""
-        life, now, name = self._life, trio.current_time(), self._image.name
-        if life.discard_patience is not None and now - self.began >= life.discard_patience:
-            life.discard_refused_at[name] = now
-        elif self.began - life.discard_refused_at.get(name, -math.inf) > REOPENING_SECONDS:
+        patience = self._life.discard_patience
+        if patience is None or not (self._follows_a_refusal or trio.current_time() - self.began >= patience):
             self.excuse(error, offset, length)
 
     def excuse_flush(self, error):

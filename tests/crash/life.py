@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections import Counter
 from contextlib import asynccontextmanager, contextmanager
 
 import trio
@@ -38,7 +39,8 @@ class Life:
         self.in_use = {}  # name: requests under way, for the images that clients may use
         self.mode_changes = 0
         self.drops_writes = False  # whether its faults may
-        self.discard_patience, self.discard_refused_at = None, {}
+        self.discard_patience = None
+        self.refused_discards = Counter()  # by image, those that are still at work
         self.warmth = Warmth(world)
         self.host = world.boot(chance)
         self.host.on_claim = self._claimed

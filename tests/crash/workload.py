@@ -1,7 +1,11 @@
 """Clients of the images. Each request is told to the reference, and each answer is checked."""
 
+import os
+
 import trio
 
+from fusecache.devices.core import Op
+from fusecache.engine.volume.request import Request
 from fusecache.errors import FusecacheError
 from tests.crash.causes import Attempt
 from tests.crash.reference import SECTOR, BrokenPromise, sectors_of, stamped
@@ -24,6 +28,45 @@ async def read(life, image, offset, length):
     reference.end_read(request, data)
 
 
+class KernelRequest(Request):
+    """Only its first answer counts, and the work on it may go on after that."""
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.answered, self.is_deferred, self.code = trio.Event(), False, 0
+        self.on_answer = lambda: None
+
+    def finish(self, error):
+        if not self.answered.is_set():
+            self.code = error
+            self.answered.set()
+            self.on_answer()
+
+    def defer(self):
+        self.is_deferred = True
+
+
+async def _discard(life, image, offset, length):
+    """One that is refused is answered at once, and may land later."""
+    image.discards.patience_seconds = life.discard_patience
+    if life.discard_patience is None:
+        return await image.discard(offset, length)
+    request = KernelRequest(Op.ZERO, offset, length)
+
+    async def see_through():
+        request.on_answer = lambda: life.refused_discards.update([image.name])
+        await image.io.resume(request)
+        life.refused_discards[image.name] -= 1
+
+    image.volume.start(request)
+    if request.is_deferred:
+        life.pool.tasks.spawn(see_through)
+    await request.answered.wait()
+    if request.code:
+        raise OSError(request.code, os.strerror(request.code))
+    return None
+
+
 async def write(life, image, offset, length, discard=False):
     world, reference = life.world, life.world.references[image.name]
     if not reference.may_write(offset, length):
@@ -34,13 +77,12 @@ async def write(life, image, offset, length, discard=False):
     life.note(f"{image.name} {what} {offset}+{length} (block {offset // BLOCK})")
     through, mode_changes = image.settings.cache_mode != "writeback", life.mode_changes
     life.warmth.note_write(image.name, offset, length)
-    image.discards.patience_seconds = life.discard_patience
     request, attempt = (
         reference.begin_write(offset, length, data),
         Attempt(life, image, f"{what} of {offset}+{length}"),
     )
     try:
-        await (image.discard(offset, length) if discard else image.write(offset, data))
+        await (_discard(life, image, offset, length) if discard else image.write(offset, data))
     except OSError as error:
         (attempt.excuse_discard if discard else attempt.excuse)(error, offset, length)
         reference.end_write(request, succeeded=False)
@@ -92,7 +134,9 @@ async def _request(life, image, flush_odds):
     chance = life.chance
     offset, length = some_range(life, image)
     kind = chance.random()
-    if kind < 0.01:
+    if kind < 0.002:
+        offset, length = 0, image.size_bytes  # which takes every sample
+    elif kind < 0.01:
         length = min(length + chance.randrange(3 << 20), image.size_bytes - offset)
     if kind < 0.005 or 0.01 <= kind < 0.1:
         await write(life, image, offset, length, discard=True)
