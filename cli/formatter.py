@@ -92,8 +92,8 @@ async def format_caches(host: LocalHost, request: Request) -> Superblock:
         made = await format_pool(
             everything, bucket_bytes=request.bucket_bytes, uuid=request.uuid, label=request.label
         )
-    for token in {contents.ends_pool for contents in found if contents.ends_pool is not None}:
-        await host.release_claims(token)
+    for ended in {contents.ends_pool for contents in found if contents.ends_pool is not None}:
+        await host.release_claims(*ended)
     return made
 
 

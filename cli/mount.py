@@ -38,6 +38,8 @@ def command(
     no_fast_path: bool,
     without: tuple[str, ...],
     trust: tuple[str, ...],
+    roll_back: tuple[str, ...],
+    discard_of: tuple[str, ...],
     discard_dirty: bool,
 ) -> None:
     """Serve a pool: each backing device appears as MNT/NAME.
@@ -71,6 +73,8 @@ def command(
         pool_settings=assignments.pool,
         without=list(without),
         trust=list(trust),
+        roll_back=list(roll_back),
+        discard_of=list(discard_of),
         discard_dirty=discard_dirty,
     )
     options = Options(os.path.realpath(mnt), plan, allow_other=allow_other, fast_path=not no_fast_path)

@@ -19,7 +19,7 @@ MOUNT_FAILURE = 32
 SWITCHES = {"allow_other", "no_fast_path"}
 WITH_VALUE = {"cache", "backing", "mode"}
 # Left in fstab, these would give up data again at every boot, and with nobody watching.
-BY_HAND_ONLY = {"discard_dirty_data", "trust_backing", "without"}
+BY_HAND_ONLY = {"discard_dirty_data", "discard_dirty_data_of", "roll_back", "trust_backing", "without"}
 UNSUPPORTED = {
     "ro": "images cannot be made read-only; mount the filesystem on them with ro instead",
     "sync": "an image is flushed by fsync or O_SYNC; mount the filesystem on it with sync instead",

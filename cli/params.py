@@ -81,6 +81,15 @@ BACKING = Parsed("[name=]device", parse_backing, files=True)
 SETTING = Parsed("file=value", parse_setting, words=sorted({*DEVICE_TUNABLES, *POOL_TUNABLES}))
 
 
+discard_of_option = click.option(
+    "--discard-dirty-data-of",
+    "discard_of",
+    multiple=True,
+    metavar="NAME",
+    help="Give up this image's dirty data where it cannot go home. Repeats.",
+)
+
+
 def ways_out(command: Callable[..., None]) -> Callable[..., None]:
     """The options of the commands that start a pool, each named by the refusal that calls for it."""
     options = (
@@ -95,10 +104,17 @@ def ways_out(command: Callable[..., None]) -> Callable[..., None]:
             help="Accept a device that looks changed.",
         ),
         click.option(
+            "--roll-back",
+            multiple=True,
+            metavar="NAME",
+            help="Go back to the data of an older copy of the cache.",
+        ),
+        discard_of_option,
+        click.option(
             "--discard-dirty-data",
             "discard_dirty",
             is_flag=True,
-            help="Give up dirty data that cannot be read or written home, and list it.",
+            help="Give up dirty data that cannot be read, and that of the one image in trouble.",
         ),
     )
     for option in reversed(options):

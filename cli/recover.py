@@ -23,6 +23,8 @@ def command(
     backings: tuple[NamedDevice, ...],
     without: tuple[str, ...],
     trust: tuple[str, ...],
+    roll_back: tuple[str, ...],
+    discard_of: tuple[str, ...],
     discard_dirty: bool,
 ) -> None:
     """Write an unmounted cache's dirty data home, without FUSE.
@@ -41,10 +43,18 @@ def command(
     from fusecache.engine.plan import Plan
 
     named = [(name or default_name(location), location) for name, location in backings]
-    plan = Plan(list(caches), named, without=list(without), trust=list(trust), discard_dirty=discard_dirty)
+    plan = Plan(
+        list(caches),
+        named,
+        without=list(without),
+        trust=list(trust),
+        roll_back=list(roll_back),
+        discard_of=list(discard_of),
+        discard_dirty=discard_dirty,
+    )
     with progress("Writing home") as report:
-        result = run_offline(lambda host: recover_pool(host, plan, report))
-    for name, written_bytes in result.written_bytes.items():
+        result, written = run_offline(lambda host: recover_pool(host, plan, report))
+    for name, written_bytes in written.items():
         outcome = "NOT finished" if name in result.failures else "now clean"
         click.echo(printable(f"{name}: wrote {format_size(written_bytes)} home; {outcome}"))
     for reason in list(result.failures.values())[1:]:  # the first is the command's error
@@ -55,5 +65,5 @@ def command(
         if "cannot open" in reason:
             reason += f"\nIf it has moved, add --backing {shell_word(name)}=DEVICE."
         raise FusecacheError(reason, errno.EIO)
-    if not result.written_bytes:
+    if not written:
         click.echo("This pool has no backing devices, so there was nothing to write.")

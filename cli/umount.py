@@ -1,5 +1,7 @@
 """`fusecache umount`."""
 
+import contextlib
+import errno
 import os
 
 import click
@@ -10,18 +12,20 @@ from fusecache.units import format_size
 from fusecache_cli.client import Client
 from fusecache_cli.drain import drain
 from fusecache_cli.live import discard_option, mnt_argument
+from fusecache_cli.params import discard_of_option
 
 
 @click.command("umount")
 @mnt_argument
 @click.option("--keep-dirty", is_flag=True, help="Leave dirty data in the cache for the next mount.")
+@discard_of_option
 @discard_option
-def command(mnt: str, keep_dirty: bool, discard_dirty: bool) -> None:
+def command(mnt: str, keep_dirty: bool, discard_of: tuple[str, ...], discard_dirty: bool) -> None:
     """Drain, unmount, and wait for the server to end.
 
-    Afterwards each backing device holds all of its image. Idle loop devices
-    that `fusecache loop` made are released. If the mount is in use, nothing
-    changes and the error says by whom.
+    After exit status 0, each backing device holds all of its image and may be
+    used bare. Idle loop devices that `fusecache loop` made are released. If the
+    mount is in use, nothing changes and the error says by whom.
 
     \b
     Example:
@@ -30,7 +34,7 @@ def command(mnt: str, keep_dirty: bool, discard_dirty: bool) -> None:
     from fusecache.fs import ending, mounting
     from fusecache.fs.mounttable import our_mount_at
 
-    if keep_dirty and discard_dirty:
+    if keep_dirty and (discard_dirty or discard_of):
         raise click.UsageError("--keep-dirty and --discard-dirty-data contradict each other")
     mountpoint = os.path.realpath(mnt)
     os.chdir("/")
@@ -43,39 +47,61 @@ def command(mnt: str, keep_dirty: bool, discard_dirty: bool) -> None:
             f"{printable(mountpoint)} is not a fusecache mount; use `umount {shell_word(mountpoint)}`"
         )
     client = Client(mountpoint)
+    for name in discard_of:
+        client.device(name)
     ending.refuse_if_busy(mountpoint)
     if not keep_dirty:
-        _drain(client, discard_dirty)
+        _drain(client, discard_of, discard_dirty)
     # A loop device writes out its own page cache as it goes.
     if ending.release_loops(mountpoint) and not keep_dirty:
-        _drain(client, discard_dirty)
+        _drain(client, discard_of, discard_dirty)
     status = client.status()
-    for device in status["devices"] if keep_dirty else ():
-        _flush(os.path.join(mountpoint, device["name"]))
-    ending.unmount_and_wait(mountpoint, status["pid"])
-    if dirty_bytes := status["pool"]["dirty_bytes"]:
-        click.echo(
-            f"{format_size(dirty_bytes)} of dirty data stays in the cache. "
-            "Do not use the backing devices without it.",
-            err=True,
-        )
-
-
-def _drain(client: Client, discard_dirty: bool) -> None:
+    # The server does this as it stops, but its verdict may be out of reach.
+    failures = [_flush(os.path.join(mountpoint, each["name"])) for each in status["devices"] if keep_dirty]
+    _hand_back(client, not keep_dirty)
     try:
+        verdict = ending.unmount_and_wait(mountpoint, status["pid"])
+    except FusecacheError:
+        _hand_back(client, False)
+        raise
+    failure, dirty_bytes = verdict or ("", status["pool"]["dirty_bytes"])
+    if failure := failure or next(filter(None, failures), ""):
+        raise FusecacheError(f"unmounted {printable(mountpoint)}, but {failure}", errno.EIO)
+    kept = (
+        f"{format_size(dirty_bytes)} of dirty data stays in the cache. "
+        "Do not use the backing devices without it."
+    )
+    if dirty_bytes and not keep_dirty:
+        raise FusecacheError(
+            f"unmounted {printable(mountpoint)}, but it was written meanwhile\n{kept}", errno.EBUSY
+        )
+    if dirty_bytes:
+        click.echo(kept, err=True)
+
+
+def _drain(client: Client, discard_of: tuple[str, ...], discard_dirty: bool) -> None:
+    try:
+        for name in discard_of:
+            drain(client, name, discard_dirty=True)
         drain(client, discard_dirty=discard_dirty)
     except FusecacheError as error:
         advice = "It is still mounted; --keep-dirty unmounts without draining."
         raise FusecacheError(f"{error}\n{advice}", error.errno) from None
 
 
-def _flush(image: str) -> None:
-    """The server does this as it stops, but can tell only its log of a failure."""
+def _hand_back(client: Client, value: bool) -> None:
+    with contextlib.suppress(FusecacheError):  # a server of an earlier release lacks the file
+        client.write("pool/hand_back", str(int(value)))
+
+
+def _flush(image: str) -> str:
+    """What went wrong, if anything did."""
     try:
         with open(image, "rb") as file:
             os.fsync(file.fileno())
     except OSError as error:
-        click.echo(f"{printable(image)}: unflushed writes may be lost: {error.strerror}", err=True)
+        return f"unflushed writes to {printable(image)} may be lost: {error.strerror}"
+    return ""
 
 
 def _clear(mountpoint: str, cache: str, keep_dirty: bool) -> None:

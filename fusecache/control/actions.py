@@ -9,13 +9,20 @@ import trio
 
 from fusecache.control.context import Context
 from fusecache.control.figures import cache_wear
-from fusecache.control.jobs import Job, Work, as_refusal
+from fusecache.control.jobs import Job, Work
 from fusecache.control.writes import Write, default_name
 from fusecache.devices.uri import is_uri
 from fusecache.engine.image import attachment, warming
 from fusecache.engine.image.image import Image
+from fusecache.engine.manage.drains import Drained, drain_images
 from fusecache.engine.manage.register_backing import add_backing, remove_backing
-from fusecache.engine.manage.register_cache import add_cache, cache_to_remove, remove_cache
+from fusecache.engine.manage.register_cache import (
+    add_cache,
+    cache_to_remove,
+    give_up_what_is_stranded,
+    remove_cache,
+)
+from fusecache.engine.plan import Consent
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
@@ -66,11 +73,20 @@ async def register_dev(context: Context, _: object, write: Write) -> None:
 
 
 async def drain(context: Context, image: Image, write: Write) -> None:
-    async def work(job: Job) -> None:
-        given_up = await image.drain(discard_dirty=write.discards_dirty_data, progress=job.report)
-        _list_given_up(job, image.name, given_up)
+    consent = Consent([image.name] if write.discards_dirty_data else [])
+    await _start(context, write, "drain", image.name, lambda job: _drain(job, [image], consent))
 
-    await _start(context, write, "drain", image.name, work)
+
+async def _drain(job: Job, images: list[Image], consent: Consent) -> None:
+    job.report(0, sum(image.dirty_bytes for image in images))
+    drained = await drain_images(images, consent, job.report)
+    for name, ranges in drained.given_up.items():
+        _list_given_up(job, name, ranges)
+    failures = list(drained.failures.values())
+    if (more := len(failures) - _MOST_LISTED_FAILURES) > 0:
+        failures[-more:] = [f"and {counted(more, 'more device')}; see `fusecache status`"]
+    if failures:
+        raise FusecacheError(drained.failures.get("") or "\n".join(failures), errno.EIO)
 
 
 async def detach(context: Context, image: Image, write: Write) -> None:
@@ -223,45 +239,28 @@ async def register_quiet(context: Context, _: object, write: Write) -> None:
 
 
 async def drain_all(context: Context, _: object, write: Write) -> None:
-    """All devices at once. One that fails holds up none of the others."""
-    images = list(context.pool.images.values())
-    amounts = {image: (0, image.dirty_bytes) for image in images}
-    failures: list[str] = []
+    images, consent = list(context.pool.images.values()), Consent(unnamed=write.discards_dirty_data)
+    await _start(context, write, "drain", "pool", lambda job: _drain(job, images, consent))
 
-    async def drain_one(job: Job, image: Image) -> None:
-        def report(done: int, total: int | None) -> None:
-            (old_done, old_total), amounts[image] = amounts[image], (done, total or 0)
-            job.report(job.done_bytes + done - old_done, job.total_bytes + (total or 0) - old_total)
 
-        try:
-            given_up = await image.drain(discard_dirty=write.discards_dirty_data, progress=report)
-            _list_given_up(job, image.name, given_up)
-        except Exception as error:
-            failures.append(str(as_refusal(error)))
-
-    async def work(job: Job) -> None:
-        job.report(0, sum(total for _, total in amounts.values()))
-        async with trio.open_nursery() as nursery:
-            for image in images:
-                nursery.start_soon(drain_one, job, image)
-        if (more := len(failures) - _MOST_LISTED_FAILURES) > 0:
-            failures[-more:] = [f"and {counted(more, 'more device')}; see `fusecache status`"]
-        if failures:
-            raise FusecacheError("\n".join(failures), errno.EIO)
-
-    await _start(context, write, "drain", "pool", work)
+async def hand_back(context: Context, _: object, write: Write) -> None:
+    if write.text not in ("0", "1"):
+        raise FusecacheError(f"{quoted(write.text)} is not valid; give 0 or 1")
+    context.pool.handover.hands_back = write.text == "1"
 
 
 async def unregister_pool(context: Context, _: object, write: Write) -> None:
     pool = context.pool
 
     async def work(job: Job) -> None:
+        drained = await give_up_what_is_stranded(pool, job.report) if write.discards_dirty_data else Drained()
         # Once all is home, the cache devices have nothing to hand on to each other.
         for image in list(pool.images.values()):
-            given_up = await attachment.detach(
-                image, discard_dirty=write.discards_dirty_data, progress=job.report
+            discard = image.name in drained.forfeited
+            drained.note(
+                image.name, await attachment.detach(image, discard_dirty=discard, progress=job.report)
             )
-            _list_given_up(job, image.name, given_up)
+            _list_given_up(job, image.name, drained.given_up.get(image.name, Ranges()))
         while present := [cache for cache in pool.caches if cache.present]:
             await _remove(context, present[-1], write, job)
 

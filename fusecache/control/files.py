@@ -275,6 +275,13 @@ POOL: Table[None] = Table(
         takes=MAY_DISCARD,
         present=_has_cache,
     ),
+    File(
+        "hand_back",
+        "1 if the backing devices may be used bare after this mount ends, as `fusecache umount` sets it",
+        lambda c, _: int(c.pool.handover.hands_back),
+        actions.hand_back,
+        takes="0 or 1",
+    ),
     File("stop", "End the mount as SIGTERM does, keeping dirty data", write=actions.stop, takes=ANYTHING),
     File("congested", f"0, as {NO_CONGESTION}", lambda *_: human(0)),
     fixed("congested_read_threshold_us", "0", NO_CONGESTION),

@@ -8,6 +8,7 @@ import stat
 from fusecache.devices import keys, locking, probing
 from fusecache.devices.blocking import Descriptors
 from fusecache.devices.core import Buffer
+from fusecache.devices.identity import identity_of
 from fusecache.errors import FusecacheError
 
 PAGE = 4096
@@ -91,7 +92,7 @@ class OpenedFile:
                 locking.refuse_if_mounted_by_loop(self.location)
             locking.outwait_late_writes(self.fd, self.location)
         self.needs_a_name = not self.is_block and not self._is_nameless_by_design(status)
-        self.identity = probing.identity_of(self.fd, self.location)
+        self.identity = identity_of(self.fd, self.location).name
         if self.is_block:
             self._describe_block_device(status)
         else:

@@ -24,9 +24,8 @@ FILESYSTEMS = {
     0xFF534D42: "smb",
     0xFE534D42: "smb",
 }
-BLKROGET, BLKSSZGET, LOOP_GET_STATUS64, FS_IOC_GETVERSION = 0x125E, 0x1268, 0x4C05, 0x80087601
+BLKROGET, BLKSSZGET, LOOP_GET_STATUS64 = 0x125E, 0x1268, 0x4C05
 AT_EMPTY_PATH, STATX_BTIME, STATX_DIOALIGN = 0x1000, 0x800, 0x2000
-SERIAL_NUMBERS = ("wwid", "device/wwid", "dm/uuid", "md/uuid", "serial", "device/serial")
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -76,11 +75,18 @@ def attribute(folder: Path, name: str) -> str:
         return ""
 
 
-def whole_disk(status: os.stat_result) -> tuple[Path, int]:
+def sysfs_folder(device_number: int) -> Path:
+    return Path(f"/sys/dev/block/{os.major(device_number)}:{os.minor(device_number)}").resolve()
+
+
+def disk_of(folder: Path) -> tuple[Path, int]:
     """The sysfs folder of a block device's disk, and the device's offset on that disk."""
-    folder = Path(f"/sys/dev/block/{os.major(status.st_rdev)}:{os.minor(status.st_rdev)}").resolve()
     start = attribute(folder, "start")
     return (folder.parent, int(start) * 512) if start else (folder, 0)
+
+
+def whole_disk(status: os.stat_result) -> tuple[Path, int]:
+    return disk_of(sysfs_folder(status.st_rdev))
 
 
 def loop_under(fd: int, status: os.stat_result) -> Loop | None:
@@ -98,45 +104,8 @@ def key_of(fd: int) -> str:
     if stat.S_ISREG(status.st_mode):
         return f"file:{status.st_dev}:{status.st_ino}"
     loop = loop_under(fd, status)
-    return f"block:{status.st_rdev}" if loop is None else _at(loop.key, loop.offset)
+    return f"block:{status.st_rdev}" if loop is None else at_offset(loop.key, loop.offset)
 
 
-def identity_of(fd: int, path: str) -> str:
-    """Survives reboots and renames where the disk or filesystem gives anything to go by."""
-    status = os.fstat(fd)
-    if stat.S_ISREG(status.st_mode):
-        return _file_identity(fd, status) or f"path:{os.path.realpath(path)}"
-    if loop := loop_under(fd, status):
-        return _at(_identity_at(loop.path), loop.offset)
-    disk, start = whole_disk(status)
-    for name in SERIAL_NUMBERS:
-        if serial := attribute(disk, name):
-            return _at(f"disk:{'_'.join(serial.split())}", start)
-    return f"path:{os.path.realpath(path)}"
-
-
-def _at(name: str, offset: int) -> str:
+def at_offset(name: str, offset: int) -> str:
     return f"{name}+{offset}" if offset else name
-
-
-def _identity_at(path: str) -> str:
-    try:
-        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    except OSError:
-        return f"path:{path}"
-    try:
-        return identity_of(fd, path)
-    finally:
-        os.close(fd)
-
-
-def _file_identity(fd: int, status: os.stat_result) -> str | None:
-    birth_ns = statx(fd).birth_ns
-    if birth_ns is None:
-        return None
-    identity, filesystem = f"file:{status.st_ino}:{birth_ns}", filesystem_of(fd)
-    if filesystem in ("ext4", "xfs", "btrfs"):  # they can reuse an inode within one tick of the clock
-        identity += f":{ioctl_number(fd, FS_IOC_GETVERSION):x}"
-    if filesystem in ("ext4", "btrfs"):  # derived from the UUID there; elsewhere from a device number
-        identity += f":{os.fstatvfs(fd).f_fsid:x}"
-    return identity

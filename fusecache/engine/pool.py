@@ -33,6 +33,14 @@ class PoolFigures:
     in_use_percent: int = 0
 
 
+@dataclass(frozen=True)
+class Outcome:
+    """What a stop has left of an image. With neither of these, all of it is on its backing device."""
+
+    dirty_bytes: int
+    at_risk: Ranges  # was acknowledged, and may be lost
+
+
 class Pool:
     """Methods raise FusecacheError."""
 
@@ -46,6 +54,9 @@ class Pool:
         self.sampler = Sampler()
         self.on_change: list[Callable[[Image], None]] = []  # an image came, went or changed its size
         self.given_up: dict[str, Ranges] = {}  # at the start, by image
+        self.forfeited: set[str] = set()  # the images whose readable dirty data the start could give up
+        self.outcomes: dict[str, Outcome] = {}  # after the stop
+        self.hurry = trio.Event()  # a signal has asked for the stop
         self.changes = Turns()  # cache devices come and go one at a time
 
     # What it is

@@ -16,8 +16,7 @@ class Ranges:
 
     def __init__(self, ranges: Iterable[tuple[int, int]] = ()) -> None:
         self._edges: list[int] = []
-        for start, length in sorted(ranges):
-            self.add(start, length)
+        self.update(ranges)
 
     @classmethod
     def of_blocks(cls, blocks: NDArray[np.integer[Any]], size_bytes: int) -> "Ranges":
@@ -29,6 +28,15 @@ class Ranges:
 
     def add(self, start: int, length: int) -> None:
         self._set(start, start + length, inside=True)
+
+    def update(self, ranges: Iterable[tuple[int, int]]) -> None:
+        for start, length in sorted(ranges):
+            self.add(start, length)
+
+    def pop(self) -> tuple[int, int]:
+        """Takes the last range out."""
+        end, start = self._edges.pop(), self._edges.pop()
+        return start, end - start
 
     def remove(self, start: int, length: int) -> None:
         self._set(start, start + length, inside=False)

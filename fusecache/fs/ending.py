@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from fusecache.errors import FusecacheError
-from fusecache.fs import mounting, users
+from fusecache.fs import mounting, users, verdict
 from fusecache.fs.loops import loops_over
 from fusecache.fs.session import SERVER_NAME
 from fusecache.syscalls import pidfd_open
@@ -38,9 +38,12 @@ def release_loops(mountpoint: str) -> bool:
     return bool(ours)
 
 
-def unmount_and_wait(mountpoint: str, server_pid: int) -> None:
-    """Returns once the server and its supervisor have ended, and the devices are free."""
-    supervisor = _watch_supervisor(server_pid)
+def unmount_and_wait(mountpoint: str, server_pid: int) -> verdict.Verdict | None:
+    """Returns once the server and its supervisor have ended, and the devices are free.
+
+    Their verdict is out of reach from another PID namespace.
+    """
+    supervisor, place = _watch_supervisor(server_pid)
     deadline = time.monotonic() + PATIENCE_SECONDS
     while True:
         try:
@@ -57,6 +60,7 @@ def unmount_and_wait(mountpoint: str, server_pid: int) -> None:
     else:
         select.select([supervisor], [], [])
         os.close(supervisor)
+    return None if place is None else verdict.read(place)
 
 
 def clear_dead_mount(mountpoint: str) -> list[str]:
@@ -101,10 +105,11 @@ def _busy(mountpoint: str, found: list[str]) -> FusecacheError:
     )
 
 
-def _watch_supervisor(server_pid: int) -> int | None:
-    """A descriptor that turns readable at its end. In another PID namespace the number means nothing."""
+def _watch_supervisor(server_pid: int) -> tuple[int | None, int | None]:
+    """A descriptor that turns readable at its end, and the place of its verdict."""
     with contextlib.suppress(OSError):
         name, _, rest = Path(f"/proc/{server_pid}/stat").read_bytes().partition(b"(")[2].rpartition(b")")
         if name == SERVER_NAME:
-            return pidfd_open(int(rest.split()[1]))
-    return None
+            pid = int(rest.split()[1])
+            return pidfd_open(pid), verdict.open_place(pid)
+    return None, None

@@ -2,15 +2,20 @@
 
 import mmap
 import os
+from functools import partial
 
 import trio
 
 from fusecache.devices.blocking import in_thread
 from fusecache.devices.core import Device
+from fusecache.devices.identity import Identity, identity_of
 from fusecache.devices.opening import open_device
+from fusecache.devices.uri import is_uri
+from fusecache.engine.host.claims import Claim
 from fusecache.engine.host.handover import HANDOVER_BYTES
-from fusecache.engine.host.host import Claim, LocalHost
+from fusecache.engine.host.host import LocalHost
 from fusecache.engine.pool import Pool
+from fusecache.errors import FusecacheError
 from fusecache.fs.channel import Channel
 from fusecache.fs.mounttable import Dependents
 from fusecache.fs.session import Session
@@ -31,15 +36,28 @@ class SupervisedHost(LocalHost):
         self._pool: Pool | None = None
         self._caches = session.caches
 
-    async def open(self, location: str) -> Device:
+    async def open(self, location: str, *, read_only: bool = False) -> Device:
         for token, lock in self._inherited.items():
             if location in (lock.location, lock.shown):
                 return await self._reopen(token)
         await in_thread(lambda: Dependents(self._mountpoint).refuse(location))
-        device = await open_device(location, self.nursery, user=self.user)
+        device = await open_device(location, self.nursery, read_only=read_only, user=self.user)
         token = self._tokens[device] = os.urandom(8).hex()
         self._channel.send("hold", token, location, device.location, fd=device.lock_fd)
         return device
+
+    async def look_at(self, location: str) -> Identity | None:
+        """A device that the last server had is the one that `open` gives, whatever lies at its path now."""
+        if is_uri(location):
+            return None
+        for lock in self._inherited.values():
+            if location in (lock.location, lock.shown):
+                return await in_thread(partial(identity_of, lock.fd, lock.shown))
+        try:
+            await in_thread(lambda: Dependents(self._mountpoint).refuse(location))
+        except FusecacheError:
+            return None
+        return await super().look_at(location)
 
     async def close(self, device: Device) -> None:
         await device.aclose()
@@ -48,9 +66,9 @@ class SupervisedHost(LocalHost):
             self.report_caches()
             await self._release(token)
 
-    async def write_claim(self, identity: str, claim: Claim) -> None:
+    async def write_claim(self, name: str, claim: Claim) -> None:
         self.report_caches()  # a claim comes before any dirty data in a cache that has just been added
-        await super().write_claim(identity, claim)
+        await super().write_claim(name, claim)
 
     def report_caches(self) -> None:
         """Tells the supervisor where a successor finds the pool. One member leads it to the others."""

@@ -12,6 +12,7 @@ import trio
 
 from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
+from fusecache.engine.pool import Outcome
 from fusecache.errors import FusecacheError
 from fusecache.fs.channel import Channel
 from fusecache.fs.fastpath import Runnable
@@ -22,6 +23,7 @@ from fusecache.text import printable
 
 PR_SET_NAME, PR_SET_IO_FLUSHER = 15, 57
 REPORT_EVERY_SECONDS = 0.5  # so a quick start shows no progress at all
+MOST_LISTED = 8
 GRACE_SECONDS = 2.0  # for the requests under way at a stop
 
 log = logging.getLogger("fusecache")
@@ -77,6 +79,7 @@ class Server:
         self._session, self._channel = session, channel
         self._notes, self._next_report = NoteSender(channel), 0.0
         self._starting, self._serving = trio.CancelScope(), trio.CancelScope()
+        self._hurry = trio.Event()
         # A successor must open the pool even if it is to stop at once: it holds acknowledged writes.
         self._may_cancel_start = not session.is_takeover
 
@@ -99,13 +102,22 @@ class Server:
         # Requests outlast the pool. Its stop ends those that hang, and must not find one cancelled halfway.
         async with trio.open_nursery() as requests:
             async with open_pool(host, plan, self._report) as pool:
-                self._may_cancel_start = False
+                self._may_cancel_start, pool.hurry = False, self._hurry
                 await host.follow(pool)
                 if (fuse_fd := session.fuse_fd) is not None:
                     chores = await requests.start(_hold_nursery)
                     await self._serve(Frontend(pool, host, session, fuse_fd, requests, chores))
                     chores.cancel_scope.cancel()
             requests.cancel_scope.cancel()
+        self._tell_verdict(pool.outcomes)
+
+    def _tell_verdict(self, outcomes: dict[str, Outcome]) -> None:
+        losses = [f"{printable(name)} at {each.at_risk}" for name, each in outcomes.items() if each.at_risk]
+        listed = "; ".join(losses[:MOST_LISTED] + ["..."] * (len(losses) > MOST_LISTED))
+        failure = f"a device failed, so writes may be lost: {listed}\nCheck it, and then the filesystem."
+        self._channel.send(
+            "verdict", failure if losses else "", sum(each.dirty_bytes for each in outcomes.values())
+        )
 
     def _report(self, done_bytes: int, total_bytes: int) -> None:
         if trio.current_time() >= self._next_report:
@@ -127,6 +139,7 @@ class Server:
         log.info("process %d %s %s", os.getpid(), verb, printable(self._session.options.mountpoint))
 
     def _stop(self) -> None:
+        self._hurry.set()
         self._serving.cancel()
         if self._may_cancel_start:
             self._starting.cancel()

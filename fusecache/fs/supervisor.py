@@ -4,6 +4,7 @@ It has one thread and loads neither trio nor numpy. Each server is a fork of it.
 """
 
 import contextlib
+import errno
 import logging
 import os
 import signal
@@ -13,7 +14,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 from fusecache.errors import FusecacheError
-from fusecache.fs import mounting, protocol
+from fusecache.fs import mounting, protocol, verdict
 from fusecache.fs.channel import Channel, Message
 from fusecache.fs.ending import clear_dead_mount
 from fusecache.fs.mounttable import our_mount_at
@@ -58,9 +59,10 @@ class Supervisor:
         self._options, self._on_ready, self._on_news = options, on_ready, on_news
         self._server_pid: int | None = None
         self._is_stopping = self._must_unmount = False
+        self._verdict = verdict.Verdict()
 
     def run(self) -> None:
-        """Mounts, and returns after a clean stop. Raises FusecacheError after any other end."""
+        """Mounts, and returns after a clean stop. Raises FusecacheError if writes may be lost."""
         options, caches = self._options, self._options.plan.caches
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # if it came ignored, no exit status would be kept
         for number in stop_signals():
@@ -70,8 +72,16 @@ class Supervisor:
         mount = our_mount_at(options.mountpoint)
         abilities = protocol.negotiate(fuse_fd, fast_path=options.fast_path)
         self._session = Session(options, fuse_fd, abilities, caches)
+        place = verdict.make_place()
         try:
             self._keep_serving()
+        except FusecacheError as error:
+            verdict.leave(place, verdict.Verdict(str(error)))
+            raise
+        else:
+            verdict.leave(place, self._verdict)
+            if self._verdict.failure:
+                raise FusecacheError(self._verdict.failure, errno.EIO)
         finally:
             self._disconnect(unmount=self._is_stopping or not self._session.is_takeover)
             for lock in self._session.locks.values():
@@ -81,27 +91,25 @@ class Supervisor:
                     log.info("%s", advice)
 
     def _keep_serving(self) -> None:
-        life, failures, verdict = self._run_server(), 0, ""
+        life, failures, ending = self._run_server(), 0, ""
         if not self._session.is_takeover:
             raise FusecacheError(life.cause if life.exit_code else "stopped before the images were ready")
         while life.exit_code:
             failures = 0 if life.was_useful else failures + 1
             if failures > len(PAUSES_SECONDS):
-                verdict = f"giving up after {failures} servers in a row failed: {life.cause}"
+                ending = f"giving up after {failures} servers in a row failed: {life.cause}"
                 break
             if not self._session.abilities.resends and self._session.fuse_fd is not None:
                 # Its unanswered requests would hang for ever. Failing them all is the honest way out.
-                verdict = f"{life.cause}, and this kernel cannot resend its requests (that needs Linux 6.9)"
+                ending = f"{life.cause}, and this kernel cannot resend its requests (that needs Linux 6.9)"
                 self._disconnect(unmount=False)
             task = "take over" if self._session.fuse_fd is not None else "save what it had acknowledged"
             log.warning("%s; starting a new one to %s", life.cause, task)
             time.sleep(PAUSES_SECONDS[failures - 1] if failures else 0)
             life = self._run_server()
-        if verdict:
+        if ending:
             where = printable(self._options.mountpoint)
-            raise FusecacheError(
-                f"{verdict}\nAll I/O on {where} fails until you run `fusecache mount` again."
-            )
+            raise FusecacheError(f"{ending}\nAll I/O on {where} fails until you run `fusecache mount` again.")
 
     def _run_server(self) -> Life:
         signal.pthread_sigmask(signal.SIG_BLOCK, stop_signals())
@@ -137,6 +145,8 @@ class Supervisor:
                 session.caches = locations
             case ("note" | "progress", _, _) if not session.is_takeover:
                 self._on_news(message)
+            case ("verdict", [failure, dirty_bytes], _):
+                self._verdict = verdict.Verdict(failure, dirty_bytes)
             case ("refusal", [text], _):
                 life.refusal = text
             case ("ready", _, _):

@@ -14,6 +14,7 @@ class Cache:
         self.device = Guard(device)
         self.failure: str | None = None  # once set, nothing more is written to it until the next start
         self.leaving = False
+        self.generation = 0  # of the last superblock that this server has made durable on it
         self.damaged_superblocks = label.damaged_copies if label and member.adopts is None else 0
         self.write_order = label.write_order if label and member.adopts is None else SUPERBLOCK_OFFSETS
         self.flushed_writes = -1  # an earlier server may have left unflushed writes

@@ -21,6 +21,15 @@ MOST_PINS = 64
 MOST_UPDATE_BYTES = 8 << 20
 
 
+class Marks(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What a device is known by besides its identity."""
+
+    is_address: bool = False
+    partition: str = ""
+    under: str = ""
+    loop_file: bytes = b""
+
+
 class BackingRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     name: str
     location: bytes
@@ -32,6 +41,9 @@ class BackingRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     pins: Annotated[tuple[tuple[BlockNumber, BlockNumber], ...], msgspec.Meta(max_length=MOST_PINS)] = ()
     samples: Annotated[dict[BlockNumber, int], msgspec.Meta(max_length=64)] = {}
     modified_ns: int | None = None
+    marks: Marks | None = None
+    named: bytes = b""  # the location that the user gave, if the device was then found at another
+    seal: str | None = None  # once it has been handed back: what shows it unchanged, or "" if nothing does
 
     @property
     def path(self) -> str:

@@ -1,8 +1,9 @@
 """Makes cache devices. Only superblocks are written: a new seed makes all older pages of a log void."""
 
+import contextlib
 import errno
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from uuid import UUID, uuid4
 
 from msgspec.structs import replace
@@ -12,6 +13,7 @@ from fusecache.errors import FusecacheError
 from fusecache.store import geometry
 from fusecache.store.geometry import DEFAULT_BUCKET_BYTES, SUPERBLOCK_OFFSETS
 from fusecache.store.superblock import (
+    CHOSEN,
     Label,
     Member,
     NewerFormatError,
@@ -72,6 +74,9 @@ async def format_pool(
     geometry.check_sizes([device.size_bytes for device in devices], bucket_bytes)
     labels = [await _old_label(device) for device in devices]
     token = secrets.randbits(63) if token is None else token
+    for number, device in enumerate(devices):
+        if number and not labels[number].is_ours and device.holds_data:
+            labels[number] = await _mark_as_chosen(device, token)
     members: list[Member] = []
     for number, (device, old) in enumerate(zip(devices, labels, strict=True)):
         first, count = (
@@ -103,12 +108,30 @@ async def format_pool(
     for member, device, old in zip(members, devices, labels, strict=True):
         members[member.number] = replace(member, adopts=None)
         superblock = replace(superblock, members=tuple(members))
-        try:
+        with _write_errors(device):
             order = SUPERBLOCK_OFFSETS if member.number else old.write_order
             await write_superblock(device, superblock, member.token, order)
-        except OSError as error:
-            raise FusecacheError(
-                f"cannot write to {device.location}: {error.strerror}; check the device and its free space",
-                error.errno or errno.EIO,
-            ) from error
+    # From here on, no device is to be adopted.
+    for member, device in zip(members[:-1], devices, strict=False):
+        with _write_errors(device):
+            await write_superblock(device, superblock, member.token)
     return superblock
+
+
+async def _mark_as_chosen(device: Device, token: int) -> Label:
+    """Gives a device a fingerprint that no other content has. Zeros would say nothing of whose it is."""
+    with _write_errors(device):
+        await device.write(SUPERBLOCK_OFFSETS[1], (CHOSEN + b"%d" % token).ljust(geometry.BLOCK_BYTES, b"\0"))
+        await device.flush()
+    return await read_label(device)
+
+
+@contextlib.contextmanager
+def _write_errors(device: Device) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise FusecacheError(
+            f"cannot write to {device.location}: {error.strerror}; check the device and its free space",
+            error.errno or errno.EIO,
+        ) from error

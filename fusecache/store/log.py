@@ -46,6 +46,7 @@ class Log:
         self.head = superblock.log_start
         self.sweep = Sweep(self.head, self.head, 0)
         self.commits = 0
+        self.durable_generation = 0  # every working member has it, by a write of this server
         self.coming_copies: list[LogCopy] = []
         self._turns = Turns()
         self._marks: dict[Cache, AwaitedIo] = {}
@@ -204,6 +205,17 @@ class Log:
                 changes["epochs"] = (*(each for each in old.epochs if each[0] < self.head), (self.head, seed))
             await self._save(**changes)
 
+    async def advance(self) -> None:
+        """Makes every earlier copy of a cache device an old one, sharing the work with other callers.
+
+        With several members it takes a second generation to tell each that the others have the first.
+        """
+        wanted = self.superblock.generation + min(len(self.caches), 2)
+        while self.durable_generation < wanted:
+            async with self._turns:
+                if self.durable_generation < wanted:
+                    await self._save()
+
     def _has_unrecorded_failure(self) -> bool:
         return any(cache.failure and cache.member.state == "live" for cache in self.caches.values())
 
@@ -227,7 +239,9 @@ class Log:
         # Another save may have counted a loss while the caller waited for its turn.
         losses = max(superblock.losses, self.superblock.losses)
         is_loss = bool(_casualties(superblock) - _casualties(self.superblock))
-        superblock = replace(superblock, losses=losses + is_loss)
+        superblock = replace(
+            superblock, losses=losses + is_loss, known_generations=self._known_generations(superblock)
+        )
         # A device that has no superblock yet comes last: until then the others vouch for it.
         for member in sorted(superblock.members, key=lambda member: member.adopts is not None):
             cache = self.caches[member.number]
@@ -236,6 +250,7 @@ class Log:
                     cache.metadata_bytes += await write_superblock(
                         cache.device, superblock, member.token, cache.write_order
                     )
+                    cache.generation = superblock.generation
                 except OSError as error:
                     self._fail(cache, f"its superblock could not be written: {error.strerror}")
                 cache.write_order, cache.damaged_superblocks = SUPERBLOCK_OFFSETS, 0
@@ -243,3 +258,12 @@ class Log:
             replace(superblock, members=tuple(replace(each, adopts=None) for each in superblock.members))
         )
         self._require_working()
+        if not self._has_unrecorded_failure():
+            self.durable_generation = superblock.generation
+
+    def _known_generations(self, superblock: Superblock) -> dict[int, int]:
+        before = superblock.known_generations
+        return {
+            each.token: self.caches[each.number].generation or before.get(each.token, 0)
+            for each in superblock.members
+        }

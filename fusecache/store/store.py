@@ -199,10 +199,11 @@ class Store:
         index.most_blocks = min(max(1, index.data_buckets // 16) * index.bucket_blocks, 256)
         self.on_restock()
 
-    async def activate(self, known_losses: int = 0) -> None:
+    async def activate(self, known_losses: int = 0, known_generation: int = 0) -> None:
         """Settles what recovery found, so that another crash finds the same, and opens an epoch.
 
-        Counting on from `known_losses` outranks a missing device that had gone on without these.
+        Counting on from `known_losses` outranks a missing device that had gone on without these, and
+        from `known_generation` a newer copy of these.
         """
         log = self.log
         for number, page in self.recovered.rewrites.items():
@@ -215,7 +216,11 @@ class Store:
                 logger.info("%s: rewriting a superblock from its other copy", cache.name)
         await log.flush()
         self.is_settled = True
-        await log.save(new_epoch=True, members=self._members(mended=False), losses=known_losses)
+        generation = max(self.superblock.generation, known_generation)
+        await log.save(
+            new_epoch=True, members=self._members(mended=False), losses=known_losses, generation=generation
+        )
+        await self._tell_generations()
         await log.commit()
         if len(self.superblock.epochs) > MOST_EPOCHS or self._members(mended=True) != self.superblock.members:
             await log.checkpoint()
@@ -239,6 +244,12 @@ class Store:
             await self.log.checkpoint()
         await self.log.commit()
         await self.log.save()
+        await self._tell_generations()
+
+    async def _tell_generations(self) -> None:
+        """Lets each member know that the others have the generation just saved."""
+        if len(self.caches) > 1:
+            await self.log.save()
 
     def fail(self, cache: Cache, reason: str) -> None:
         if cache.failure is not None:

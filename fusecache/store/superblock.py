@@ -17,6 +17,7 @@ from fusecache.store.checksum import checksum
 from fusecache.store.geometry import BLOCK_BYTES, HEADER_BYTES, SUPERBLOCK_BYTES, SUPERBLOCK_OFFSETS
 
 MAGIC = b"fusecache cache\n"
+CHOSEN = b"fusecache chosen"  # begins the page that marks a blank device for a format
 VERSION = 1
 KNOWN_FEATURES = 0
 MOST_LOCATION_BYTES = 800
@@ -83,6 +84,8 @@ class Superblock(msgspec.Struct, frozen=True):
     label: str  # as given to format; the catalogue overrides it
     departed: tuple[Token, ...]  # the last few devices that were emptied and removed
     this_device: Token
+    # By token, a generation that each member is known to have. One that lacks it is an old copy.
+    known_generations: dict[Token, Count] = {}
 
     @property
     def bucket_blocks(self) -> int:
@@ -148,6 +151,7 @@ class Label:
     damaged_copies: int
     write_order: tuple[int, ...]  # the worse copy first, so that a torn write leaves the better one
     fingerprint: int  # of the second copy's place
+    is_ours: bool = False  # it holds something that only we write, so its fingerprint means something
 
     def require(self, location: str) -> Superblock:
         if self.superblock is None:
@@ -222,6 +226,7 @@ async def read_label(device: Device) -> Label:
         damaged_copies=copies.count(None),
         write_order=SUPERBLOCK_OFFSETS[::-1] if second_is_worse else SUPERBLOCK_OFFSETS,
         fingerprint=token_of(raws[1]),
+        is_ours=bool(versions) or raws[1][: len(CHOSEN)] == CHOSEN,
     )
 
 

@@ -23,12 +23,11 @@ from fusecache.engine.backing.samples import Samples
 from fusecache.engine.caches.caches import Caches
 from fusecache.engine.image import attachment, connect
 from fusecache.engine.image.image import Image
-from fusecache.engine.image.upkeep import Upkeep
 from fusecache.engine.io.direct import Direct
 from fusecache.engine.io.fallback import Fallback
 from fusecache.engine.io.flushes import Flushes
 from fusecache.engine.io.writes import Writes
-from fusecache.engine.manage import register_backing
+from fusecache.engine.manage import register_backing, stop
 from fusecache.engine.pool import Pool
 from fusecache.engine.writeback.cleaner import Cleaner
 from fusecache.store import log
@@ -159,8 +158,8 @@ OMISSIONS = {
     "backing flush before blocks turn clean": Omission(Backing.flush, Cleaner.settle),
     "backing flush before dirty blocks are dropped": Omission(Backing.flush, Direct.send),
     "backing flush before intents are cleared": Omission(Backing.flush, Intents.clear),
-    "backing flush before sampling": Omission(Backing.flush, Samples._renew),
-    "backing flush of a stop": Omission(Backing.flush, Upkeep.stop, "stop while detached"),
+    "backing flush before sampling": Omission(Backing.flush, Samples._take),
+    "backing flush of a stop": Omission(Backing.flush, stop._flush, "stop while detached"),
     "backing flush of a start": Omission(Backing.flush, Samples.flush_and_renew),
     "backing flush of an unregistering": Omission(
         Backing.flush_for_fsync, register_backing.remove_backing, "unregister while detached"

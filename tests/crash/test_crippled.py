@@ -28,7 +28,7 @@ def test_an_engine_that_fails_every_request_after_a_fault_is_caught(monkeypatch)
 
 
 def test_an_engine_that_compares_a_single_sample_is_caught(monkeypatch):
-    hash_blocks, sign_of_change = content.hash_blocks, content.sign_of_change.__code__
+    hash_blocks, sign_of_change = content.hash_blocks, content.other_content.__code__
 
     def first_only(device, blocks):
         is_comparing = sys._getframe(1).f_code is sign_of_change

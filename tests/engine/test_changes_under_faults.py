@@ -142,5 +142,5 @@ async def test_a_stop_that_cuts_an_attempt_short_does_not_blame_the_device(autoj
     rig.disk.hang()
     async with rig.image() as image:
         await trio.sleep(1)
-    assert "shutdown" in image.backing.absence
+    assert image.backing.absence == "it has not answered yet"
     assert "serving only what is cached" not in caplog.text

@@ -223,7 +223,7 @@ async def test_offline_tools_see_dirty_data_and_bring_it_home(autojump_clock):
         await trio.sleep(2)
     assert (await inspect_pool(rig.host, ["c0"]))["devices"][0]["dirty_bytes"] == len(DATA)
     assert (await survey(rig.host, rig.caches[0], rig.caches)).dirty_bytes == len(DATA)
-    assert (await recover_pool(rig.host, Plan(["c0"]))).written_bytes == {"data": len(DATA)}
+    assert (await recover_pool(rig.host, Plan(["c0"])))[1] == {"data": len(DATA)}
     assert rig.disk.peek(0, len(DATA), durable=True) == DATA
     assert (await survey(rig.host, rig.caches[0], rig.caches)).kind == "clean"
 

@@ -11,6 +11,7 @@ from fusecache.engine.backing.entry import Entry
 from fusecache.engine.host.handover import Handover
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.volume.volume import Volume
+from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_BLOCK
 from fusecache.turns import Turns
 from fusecache.units import format_range
@@ -35,7 +36,7 @@ class Backing:
         self.failure: str | None = None  # the last error, until a transfer succeeds
         self.lost = Ranges()
         self.pardons = 0  # how often `lost` may have shrunk
-        self.stale: list[tuple[int, int]] = []  # lost ranges whose clean blocks have yet to be dropped
+        self.stale = Ranges()  # lost ranges whose clean blocks have yet to be dropped
         self.spoilings = 0  # failed writes, which may have garbled what writeback had written
         self._exposed: list[tuple[int, int]] = []
         self._flushed_writes = 0
@@ -91,13 +92,12 @@ class Backing:
             self._noticed_losses = losses
             exposed, self._exposed = self._exposed, []
             if exposed:
-                self.stale += Ranges(exposed)
+                self.stale.update(exposed)
                 self._volume.cancel_fills(0, WORD_BLOCK)
                 self.lose(Ranges(exposed))
 
     def lose(self, ranges: Ranges) -> None:
-        for start, length in ranges:
-            self.lost.add(start, length)
+        self.lost.update(ranges)
         self._handover.flush_failed[self._entry.number] = True
         self._on_change()
         if not self.device.abandoned:
@@ -110,6 +110,21 @@ class Backing:
             if not self.lost:
                 self._handover.flush_failed[self._entry.number] = False
                 self._on_change()
+
+    def unflushed(self) -> Ranges:
+        """The acknowledged writes that the device may lack."""
+        self.notice_losses()
+        return Ranges([*self.lost, *self._exposed])
+
+    def give_up_unflushed(self) -> Ranges:
+        """No fsync vouches for those writes any more."""
+        ranges = self.unflushed()
+        self.stale.update(self._exposed)
+        self.bar_fills()
+        self._exposed = []
+        self._handover.exposed[self._entry.number] = False
+        self.forgive(0, WORD_BLOCK * BLOCK_BYTES)
+        return ranges
 
     async def flush(self) -> None:
         """Makes every completed write durable, sharing a flush with other callers."""

@@ -16,6 +16,7 @@ class Barrier:
         self, store: Store, spans: list[tuple[int, int]], *, version: int = 0, position: int = 0
     ) -> None:
         """Makes durable the catalogue and the index up to these points, and all else that must come first."""
+        await self._samples.keep_some_outside(spans)
         for span in spans:
             self._volume.cancel_fills(*span)
         version = max(version, self._samples.strike(spans))

@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from fusecache.engine.backing.cached import Cached
 from fusecache.engine.backing.entry import Entry
-from fusecache.engine.host.host import Claim, Host
+from fusecache.engine.host.claims import Claim
+from fusecache.engine.host.host import Host
 from fusecache.text import printable
 from fusecache.turns import Turns
 
@@ -19,55 +20,86 @@ class ClaimKeeper:
     def __init__(self, entry: Entry, cached: Cached, host: Host, on_change: Callable[[], None]) -> None:
         self._entry, self._cached, self._host, self._on_change = entry, cached, host, on_change
         self._caches = cached.caches
+        self.name = ""  # of the claim
         self.current = Claim(0)  # as last read or written
+        self.failure: str | None = None  # why it could not be written last time
         self.admits_dirty = False
         self._turns = Turns()
 
-    def _losses(self) -> int:
-        """A store that has failed may count a loss that reached none of its devices."""
-        store = self._caches.store
-        if store and store.failed:
-            return self.current.losses if self.current.pool == store.superblock.token else 0
-        return store.superblock.losses if store else 0
+    def adopt(self, name: str, claim: Claim | None) -> None:
+        """Goes on from what the host has, unless it is this keeper's own work."""
+        if name != self.name:
+            self.name, self.current = name, claim or Claim(0)
+
+    def _age(self) -> tuple[int, int]:
+        """The losses and the generation that every later start of the working cache devices will find."""
+        store, current = self._caches.store, self.current
+        if store is None:
+            return 0, 0
+        losses, generation = (
+            (current.losses, current.generation) if current.pool == store.superblock.token else (0, 0)
+        )
+        # A store that has failed may count a loss that reached none of its devices.
+        return losses if store.failed else store.superblock.losses, max(
+            generation, store.log.durable_generation
+        )
 
     async def _write(self, **changes: Any) -> None:
+        (losses, generation), marks = self._age(), self._entry.record.marks
         claim = replace(
             self.current,
             pool=self._caches.token,
             caches=tuple(printable(cache.location) for cache in self._caches if cache.present),
-            losses=self._losses(),
+            losses=losses,
+            generation=generation,
+            under=marks.under if marks else "",
             **changes,
         )
         if claim != self.current:
-            await self._host.write_claim(self._entry.identity, claim)
+            await self._host.write_claim(self.name, claim)
             self.current = claim
+        self.failure = None
 
     async def _write_if_possible(self, **changes: Any) -> None:
         try:
             await self._write(**changes)
         except OSError as error:
-            self._caches.warn_once(
+            self.failure = (
                 f"cannot write to the state directory ({error.strerror}), so the loss of this cache would go "
                 "unnoticed; set FUSECACHE_STATE_DIR to a writable place"
             )
+            self._caches.warn_once(self.failure)
 
     async def renew(self, **changes: Any) -> None:
         async with self._turns:
             dirty = self.admits_dirty or self._cached.dirty_bytes > 0
             await self._write_if_possible(dirty=dirty, **changes)
 
+    async def restore_trust(self) -> None:
+        """Once a working cache has durably dropped all that the claim distrusts."""
+        await self.renew(**({} if self._caches.have_failed else {"trust": "all", "samples": {}}))
+
     async def note_losses(self) -> None:
         """Must precede whatever a cache device that has just failed would not know of, if it came back."""
-        if self.current.losses < self._losses():
+        if self.current.losses < self._age()[0]:
             await self.renew()
 
-    async def admit_dirty(self) -> None:
-        """Must precede dirty data."""
+    async def advance(self) -> None:
+        """Makes every copy of the cache that was taken before now an old one. Raises OSError."""
+        if store := self._cached.store:
+            await store.log.advance()
+            await self.renew()
+
+    async def admit_dirty(self) -> bool:
+        """Must precede dirty data. False while the host has a claim that a start would lose that data to."""
         if not self.admits_dirty:
             async with self._turns:
                 await self._write_if_possible(dirty=True)
-                self.admits_dirty = True
+                self.admits_dirty = self.current.trust == "all" and (
+                    self.current.dirty or self.current == Claim(0)
+                )
                 self._on_change()
+        return self.admits_dirty
 
     def refuse_dirty(self) -> None:
         self.admits_dirty = False

@@ -4,6 +4,10 @@ A region is marked in the log before a write goes there directly, and unmarked s
 has been flushed. A start drops the clean blocks of all marked regions.
 """
 
+import itertools
+
+import trio
+
 from fusecache.engine.backing.backing import Backing
 from fusecache.engine.backing.cached import Cached
 from fusecache.store.geometry import catalogue_pages
@@ -13,12 +17,14 @@ REGION_BLOCKS = 256
 REGIONS_AHEAD = 16  # of a stream, so that it waits for the log once in 16 MiB
 LINGER_SECONDS = 3
 INTENTS_PER_PAGE = 64
+STALE_PER_STEP = 32
 
 
 class Intents:
     def __init__(self, cached: Cached, backing: Backing) -> None:
         self._cached, self._backing = cached, backing
         self._marked: dict[int, tuple[int, int]] = {}  # region: (catalogue version, second of last use)
+        self._dropping = 0
 
     def __bool__(self) -> bool:
         return bool(self._marked)
@@ -44,11 +50,7 @@ class Intents:
     async def clear(self, linger_seconds: int = LINGER_SECONDS) -> None:
         """Unmarks the regions that have been quiet for so long."""
         volume, backing = self._cached.volume, self._backing
-        while backing.stale:
-            offset, length = backing.stale[-1]
-            await self._cached.drop_clean(offset, length)
-            if (offset, length) in backing.stale:
-                backing.stale.remove((offset, length))
+        await self._drop_stale()
         horizon = volume.second - linger_seconds
         quiet = {
             region: entry
@@ -60,9 +62,27 @@ class Intents:
             await backing.flush()
         for region, entry in quiet.items():
             # Each use makes a new entry, so the same object means that no write began meanwhile.
-            if self._marked.get(region) is entry and not backing.stale:
+            if self._marked.get(region) is entry and not backing.stale and not self._dropping:
                 del self._marked[region]
                 self._cached.caches.catalogue.set_intent(volume.device_id, region, False)
+
+    async def _drop_stale(self) -> None:
+        """Failures can list ranges without end, so this lets requests in between."""
+        stale = self._backing.stale
+        for count in itertools.count(1):
+            if not stale:
+                return
+            span = stale.pop()
+            self._dropping += 1
+            try:
+                await self._cached.drop_clean(*span)
+            except BaseException:
+                stale.add(*span)
+                raise
+            finally:
+                self._dropping -= 1
+            if count % STALE_PER_STEP == 0:
+                await trio.lowlevel.checkpoint()
 
     def forget(self) -> None:
         """Unmarks all regions, once the image has no clean blocks in them."""

@@ -2,7 +2,6 @@
 
 import errno
 import logging
-import os
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 
@@ -12,10 +11,13 @@ from msgspec.structs import replace
 from fusecache.devices.core import Device
 from fusecache.devices.guard import Guard
 from fusecache.devices.uri import is_uri
+from fusecache.engine.identity.members import Found, chief, is_member, refuse_old_member
+from fusecache.engine.plan import Consent
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
 from fusecache.store.geometry import SUPERBLOCK_OFFSETS, buckets_in
+from fusecache.store.index import WORD_DIRTY, WORD_LOST
 from fusecache.store.store import Store
 from fusecache.store.superblock import Label, Member, NewerFormatError, Superblock, read_label
 from fusecache.store.tail import Tail
@@ -25,12 +27,6 @@ from fusecache.units import format_size
 logger = logging.getLogger("fusecache")
 
 Opener = Callable[[str], Awaitable[Device]]
-
-
-@dataclass(eq=False)
-class Found:
-    device: Device
-    label: Label
 
 
 @dataclass
@@ -126,7 +122,7 @@ async def _newest_superblock(open_device: Opener, found: list[Found], without: S
     tried = {each.device.location for each in found}
     while True:
         superblocks = [each.label.superblock for each in found if each.label.superblock]
-        token = _chief(superblocks, found).token
+        token = chief(superblocks, found).token
         # A device that was given up may be generations ahead of those that went on without it.
         ours = (each for each in superblocks if each.token == token)
         newest = max(ours, key=lambda each: (each.losses, each.generation))
@@ -134,7 +130,7 @@ async def _newest_superblock(open_device: Opener, found: list[Found], without: S
             member.path
             for member in newest.members
             if member.state != "lost" and member.name not in without and member.path not in {"", *tried}
-            if not any(_is_member(each, member, newest) for each in found)
+            if not any(is_member(each, member, newest) for each in found)
         ]
         if not absent:
             return newest
@@ -146,35 +142,15 @@ async def _newest_superblock(open_device: Opener, found: list[Found], without: S
                 raise
             continue
         # Whatever else lies at that path now has no say in which pool this is.
-        if not any(_is_member(sibling, member, newest) for member in newest.members):
+        if not any(is_member(sibling, member, newest) for member in newest.members):
             sibling.label = Label(None, False, 0, (), -1)
         found.append(sibling)
-
-
-def _chief(superblocks: list[Superblock], found: list[Found]) -> Superblock:
-    """The pool that is meant: one whose format was cut short, else one that has been used, else the first."""
-    for each in superblocks:
-        others = [
-            other
-            for other in found
-            if not other.label.superblock or other.label.superblock.token != each.token
-        ]
-        if any(_is_member(other, member, each) for member in each.members for other in others):
-            return each
-    return next((each for each in superblocks if not each.pristine), superblocks[0])
-
-
-def _is_member(found: Found, member: Member, pool: Superblock) -> bool:
-    own = found.label.superblock
-    if own is not None and own.token == pool.token:
-        return own.this_device == member.token
-    return member.adopts == found.label.fingerprint and member.location == os.fsencode(found.device.location)
 
 
 def _cache_for(
     member: Member, pool: Superblock, found: list[Found], without: Sequence[str], assembly: Assembly
 ) -> Cache:
-    match = next((each for each in found if _is_member(each, member, pool)), None)
+    match = next((each for each in found if is_member(each, member, pool)), None)
     if match is None or member.state == "lost":
         return Cache(member, None)
     found.remove(match)
@@ -182,6 +158,7 @@ def _cache_for(
     if member.name in without:
         assembly.unused.append(match.device)
         return Cache(member, None)
+    refuse_old_member(match, member, pool)
     if buckets_in(size, pool.bucket_bytes) < member.buckets:
         raise FusecacheError(
             f"{location} has shrunk to {format_size(size)}, and its buckets alone took "
@@ -214,10 +191,10 @@ def _place_outsider(
 
 
 def dirty_ranges_on(store: Store, cache: Cache) -> dict[str, Ranges]:
-    """By image, what a cache device that is not there held the only copy of."""
+    """By image, what a cache device holds, or held, the only copy of."""
     size = store.index.bucket_blocks
     words = store.index.slot_words[cache.buckets.start * size : cache.buckets.stop * size]
-    words = words[words != 0]
+    words = words[words & np.uint64(WORD_DIRTY | WORD_LOST) != 0]
     devices = device_of(words)
     records = {int(device): store.catalogue.backings[int(device)] for device in np.unique(devices)}
     return {
@@ -226,12 +203,12 @@ def dirty_ranges_on(store: Store, cache: Cache) -> dict[str, Ranges]:
     }
 
 
-def refuse_losses(assembly: Assembly, without: Sequence[str], discard_dirty: bool) -> None:
+def refuse_losses(assembly: Assembly, without: Sequence[str], consent: Consent) -> None:
     """After the store was loaded: refuses to go on without a device, unless the user has said so."""
     store = assembly.store
     for cache in assembly.missing if store else ():
         held = dirty_ranges_on(store, cache) if store else {}
-        if cache.name in without and (discard_dirty or not held):
+        if cache.name in without and all(map(consent.covers_unreadable, held)):
             continue
         what = "; ".join(
             f"{format_size(ranges.total_bytes)} of {name} at {ranges}" for name, ranges in held.items()

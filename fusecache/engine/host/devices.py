@@ -27,9 +27,11 @@ class OpenDevices:
     def are_closing(self) -> bool:
         return self._tasks.are_ending
 
-    async def open(self, location: str, timeout_seconds: float = CACHE_TIMEOUT_SECONDS) -> Device:
+    async def open(
+        self, location: str, timeout_seconds: float = CACHE_TIMEOUT_SECONDS, *, read_only: bool = False
+    ) -> Device:
         with trio.move_on_after(timeout_seconds):
-            self._open.append(await self.host.open(location))
+            self._open.append(await self.host.open(location, read_only=read_only))
             return self._open[-1]
         raise FusecacheError(f"{shown(location)} does not answer; check the device", errno.ETIMEDOUT)
 

@@ -16,6 +16,7 @@ _LAYOUT = np.dtype(
     [
         ("tail", "u1", TAIL_BYTES),
         ("started", "u8"),
+        ("hands_back", "u8"),
         ("cache_failed", "u8", MAX_CACHES),
         ("images", _IMAGE, MAX_BACKINGS),
         # A mount without a cache keeps its catalogue here, in two places that are written in turn.
@@ -42,6 +43,15 @@ class Handover:
 
     def set_started(self, started: bool) -> None:
         self._shared["started"] = started
+
+    @property
+    def hands_back(self) -> bool:
+        """Whether the user may go on to use the backing devices bare, once the pool has stopped."""
+        return bool(self._shared["hands_back"])
+
+    @hands_back.setter
+    def hands_back(self, value: bool) -> None:
+        self._shared["hands_back"] = value
 
     def number_for(self, name: str, wish: int) -> int:
         """An image's number: the one it had under the last server, else `wish`, else the lowest free."""

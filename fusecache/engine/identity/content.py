@@ -18,13 +18,27 @@ async def hash_blocks(device: Device, blocks: list[int]) -> dict[int, int]:
     return {block: checksum(read.view()) & 0xFFFFFFFF for block, read in reads.items() if not read.error}
 
 
-async def sign_of_change(device: Device, record: BackingRecord, modified_ns: int | None) -> str | None:
+def shrinkage(device: Device, record: BackingRecord) -> str | None:
+    if device.size_bytes >= record.size_bytes:
+        return None
+    sizes = (f"{size} bytes ({format_size(size)})" for size in (record.size_bytes, device.size_bytes))
+    return "it has shrunk from {} to {}".format(*sizes)
+
+
+async def sign_of_change(device: Device, record: BackingRecord) -> str | None:
+    return shrinkage(device, record) or await other_content(device, record)
+
+
+async def is_clearly(device: Device, record: BackingRecord) -> bool:
+    """Whether the device has this record's size and samples, and those are more than zeros."""
+    telling = set(record.samples.values()) - {checksum(bytes(BLOCK_BYTES)) & 0xFFFFFFFF}
+    return (
+        bool(telling) and device.size_bytes == record.size_bytes and not await other_content(device, record)
+    )
+
+
+async def other_content(device: Device, record: BackingRecord, modified_ns: int | None = None) -> str | None:
     """How the device differs from the record, if it does. Raises OSError if it cannot be read at all."""
-    if device.size_bytes < record.size_bytes:
-        sizes = (record.size_bytes, device.size_bytes)
-        return "it has shrunk from {} to {}".format(
-            *(f"{size} bytes ({format_size(size)})" for size in sizes)
-        )
     found = await hash_blocks(
         device, [each for each in record.samples if each < device.size_bytes // BLOCK_BYTES]
     )

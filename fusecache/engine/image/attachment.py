@@ -40,8 +40,7 @@ async def _empty(image: Image, discard_dirty: bool, progress: Progress | None) -
         image.volume.cancel_fills(0, WORD_BLOCK)  # from here on nothing new enters the cache
     given_up = image.damage.lost()
     while image.dirty_bytes:
-        for each in await image.drain(discard_dirty=discard_dirty, progress=progress):
-            given_up.add(*each)
+        given_up.update(await image.drain(discard_dirty=discard_dirty, progress=progress))
     await image.cached.drop()
     return given_up
 
@@ -77,6 +76,7 @@ async def attach(image: Image) -> None:
             # Writes made while detached have no intents, so nothing is filled until they are flushed.
             image.backing.bar_fills()
             image.volume.index = store.index
+            image.configure()
             # No dirty data before the log has the evidence that says which device it belongs to.
             await image.samples.flush_and_renew()
             await image.caches.save_if_possible()

@@ -73,7 +73,7 @@ class Image:
         self.settings = entry.settings
         cached = self.cached = Cached(volume, caches)
         backing = self.backing = Backing(entry, volume, handover, self.configure)
-        self.intents, self.samples = Intents(cached, backing), Samples(entry, volume, backing)
+        self.intents, self.samples = Intents(cached, backing), Samples(entry, volume, backing, self.configure)
         self.claim, self.damage = ClaimKeeper(entry, cached, host, self.configure), Damage(entry, cached)
         barrier = Barrier(volume, self.samples, self.claim)
 
@@ -93,6 +93,7 @@ class Image:
 
         self.detaching = False
         self.refused = False  # the device is there, but is not the one we left
+        self.was_taken_over, self._first_hit_bytes = handover.takeover, volume.counts()["hit_bytes"]
         self.changes = Turns()  # attaching, detaching, growing and pinning happen one at a time
         self.connecting = Turns()
         self.tasks = trio.CancelScope()
@@ -125,6 +126,12 @@ class Image:
         return self.cached.dirty_bytes
 
     @property
+    def is_in_use(self) -> bool:
+        """Whether its users may have seen some of its content."""
+        has_hits = self.volume.counts()["hit_bytes"] > self._first_hit_bytes
+        return self.backing.device.inner is not None or self.was_taken_over or has_hits
+
+    @property
     def state(self) -> str:
         if self.refused:
             return "inconsistent"
@@ -153,7 +160,7 @@ class Image:
                 f"unflushed writes may have been lost at {backing.lost}; fsync fails until they are "
                 "rewritten, or 1 is written to clear_flush_error"
             )
-        return found
+        return [*found, *filter(None, [self.claim.failure])]
 
     # Settings
 
@@ -177,7 +184,10 @@ class Image:
         volume.cutoff_percent = pool.cutoff_writeback_sync
         volume.free_run_percent = self.throttle.free_run_percent()
         volume.writes_freely = (
-            self.claim.admits_dirty and not self.backing.lost and not self.backing.read_only
+            self.claim.admits_dirty
+            and not self.samples.lacking
+            and not self.backing.lost
+            and not self.backing.read_only
         )
         volume.set_pins(self.record.pins)
 
@@ -207,7 +217,7 @@ class Image:
 
     async def drain(self, *, discard_dirty: bool = False, progress: Progress | None = None) -> Ranges:
         """Brings home all that is dirty now. Returns what was given up. Can be cancelled."""
-        given_up = Ranges()
+        given_up, had_dirty_data = Ranges(), self.dirty_bytes > 0
         await self._look_for_shrinkage()
         try:
             await self.writeback.drain(progress)
@@ -218,9 +228,11 @@ class Image:
                     "mend the cause and try again, or give it up with --discard-dirty-data",
                     errno.EIO,
                 ) from error
-            given_up = await self.salvage.give_up_stranded(error.ranges)
+            given_up = await self.salvage.give_up_stranded(error.ranges, readable_too=True)
         with contextlib.suppress(OSError):
             await self.caches.save()
+            if had_dirty_data:
+                await self.claim.advance()
             await self.claim.withdraw()
         return given_up
 

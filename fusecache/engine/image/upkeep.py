@@ -20,6 +20,7 @@ SAMPLE_EVERY_SECONDS = 30
 FEW_SAMPLES = 6
 WITHDRAW_BUSY_SECONDS = 10
 PINNING_EVERY_SECONDS = 30
+ADVANCE_EVERY_SECONDS = 60
 REMOTE_MEASURE_SECONDS = 30  # asking an NBD server for its size takes a new connection
 ERRORS_BEFORE_REOPENING = 3
 
@@ -30,6 +31,7 @@ class Upkeep:
         self._next_pinning, self._clean_seconds = 0.0, 0
         self._next_measure = 0
         self._writes = self._written_at = self._next_chores = 0
+        self._advanced_at, self._advanced_after = 0, self._changes()
         self._busy = self._measuring = self._shrunk = False
 
     def tick(self) -> None:
@@ -43,6 +45,8 @@ class Upkeep:
         if device.writes_ended != self._writes:
             self._written_at = volume.second
         self._writes = device.writes_ended
+        if image.refused and device.inner and not device.errors_in_a_row:
+            backing.absence, image.refused = None, False  # the device that it had answers again
         if backing.failure and not device.errors_in_a_row and not self._shrunk:
             backing.failure = None
         image.writeback.tick()
@@ -62,6 +66,8 @@ class Upkeep:
             or image.intents
             or (store and (store.failed or self._should_sample()))
             or self._should_withdraw()
+            or self._should_advance()
+            or image.claim.failure
         )
 
     def _is_unreachable(self) -> bool:
@@ -76,6 +82,15 @@ class Upkeep:
         overdue = second - self._image.samples.taken_at >= SAMPLE_EVERY_SECONDS
         return self._image.samples.due and (quiet or overdue or len(self._image.record.samples) < FEW_SAMPLES)
 
+    def _changes(self) -> tuple[int, int]:
+        return self._image.volume.counts()["written_bytes"], self._image.backing.device.writes_ended
+
+    def _should_advance(self) -> bool:
+        """A copy of a running cache turns into an old one within a minute of the next write."""
+        image = self._image
+        is_due = image.volume.second - self._advanced_at >= ADVANCE_EVERY_SECONDS
+        return is_due and image.store is not None and self._changes() != self._advanced_after
+
     def _should_withdraw(self) -> bool:
         """The next write then has to wait for the host's disk, so an image in use is given longer."""
         wait = QUIET_SECONDS if self._image.writeback.idle_seconds >= QUIET_SECONDS else WITHDRAW_BUSY_SECONDS
@@ -84,6 +99,9 @@ class Upkeep:
     async def _do_chores(self) -> None:
         image = self._image
         try:
+            if self._should_advance():
+                self._advanced_at, self._advanced_after = image.volume.second, self._changes()
+                await image.claim.advance()
             if self._is_unreachable() and not image.connecting.taken:
                 await connect.reconnect(self._devices, image)
             if image.backing.device.inner is not None and image.entry.is_registered:
@@ -95,6 +113,8 @@ class Upkeep:
                     await image.samples.flush_and_renew()
             if self._should_withdraw():
                 await image.claim.withdraw()
+            if image.claim.failure and image.entry.is_registered and not image.connecting.taken:
+                await image.claim.restore_trust()
         except OSError:
             pass  # it has been reported where it struck, and the chore is still due
         finally:
@@ -125,16 +145,3 @@ class Upkeep:
                 self._shrunk, image.backing.failure = True, str(error)
         finally:
             self._measuring = False
-
-    async def stop(self) -> None:
-        """Leaves the evidence that a clean stop allows. All other work on the image has ended."""
-        image, inner = self._image, self._image.backing.device.inner
-        with contextlib.suppress(OSError):
-            if inner is not None:
-                await image.backing.flush()
-                await image.intents.clear(linger_seconds=0)
-                if await image.fallback.working_store():
-                    await image.samples.renew()
-                    # A write that timed out may yet land, and would then look like somebody else's.
-                    if not image.backing.device.overdue:
-                        image.entry.amend(modified_ns=await inner.modified_ns())

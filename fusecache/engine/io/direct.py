@@ -87,7 +87,7 @@ class Direct:
             except BaseException:
                 # Nobody knows what the device holds there now.
                 self._backing.spoilings += replaces_dirty
-                self._backing.stale.append((request.offset, request.length))
+                self._backing.stale.add(request.offset, request.length)
                 await self._cached.drop_clean(request.offset, request.length)
                 raise
             if replaces_dirty:

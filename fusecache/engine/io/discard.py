@@ -9,6 +9,7 @@ import contextlib
 import errno
 import logging
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import trio
 
@@ -88,7 +89,11 @@ class Discards:
         offset, end = request.offset, request.offset + request.length
         inner_start = min(offset + -offset % BLOCK_BYTES, end)
         inner_end = max(end if end == self._volume.size_bytes else end - end % BLOCK_BYTES, inner_start)
-        await self._run(_Discard(request, inner_start, inner_end))
+        # Between the halves of a whole image, samples can move from the one to the other.
+        half = inner_start + (inner_end - inner_start) // (2 * BLOCK_BYTES) * BLOCK_BYTES
+        is_most = 2 * (inner_end - inner_start) > self._volume.size_bytes and half > inner_start
+        for start, stop in pairwise((inner_start, half, inner_end) if is_most else (inner_start, inner_end)):
+            await self._run(_Discard(request, start, stop))
         # These come last, since they cannot be refused halfway: they might land on a later write.
         for start, stop in ((offset, inner_start), (inner_end, end)):
             if start < stop:

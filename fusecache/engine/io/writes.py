@@ -58,9 +58,8 @@ class Writes:
 
     async def _write_cached(self, store: Store, request: Request) -> bool:
         """False if the cache has no room or fails; some of the blocks may then be dirty already."""
-        if not self._claim.admits_dirty and not await self._can_be_recognised():
+        if not (await self._can_be_recognised() and await self._claim.admit_dirty()):
             return False
-        await self._claim.admit_dirty()
         patch = self._volume.patch(*await self._in_whole_sectors(request), store.index)
         await patch.wait()
         if patch.error:
@@ -84,7 +83,7 @@ class Writes:
 
     async def _can_be_recognised(self) -> bool:
         """Dirty data needs evidence of whose it is, and a fault may have kept that from being taken."""
-        if self._samples.lacking and not self._cached.dirty_bytes:
+        if self._samples.lacking:
             await self._samples.flush_and_renew()
             await self._cached.caches.save_if_possible()
             return not self._samples.lacking

@@ -9,7 +9,7 @@ import logging
 
 from msgspec.structs import replace
 
-from fusecache.engine.caches.assembly import Found
+from fusecache.engine.identity.members import Found
 from fusecache.engine.image.warming import pinnable_blocks, pinned_blocks
 from fusecache.engine.pool import Pool
 from fusecache.errors import FusecacheError

@@ -12,6 +12,7 @@ from fusecache.devices.core import Device
 from fusecache.devices.uri import shown
 from fusecache.engine.caches.assembly import Assembly, assemble, dirty_ranges_on
 from fusecache.engine.host.host import Host
+from fusecache.engine.manage.drains import Drained, drain_images
 from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.engine.ranges import Ranges
@@ -66,7 +67,7 @@ class Contents:
     kind: Literal["no cache", "clean", "dirty", "unknown"]
     dirty_bytes: int = 0  # in its whole pool
     reason: str = ""  # why it is unknown
-    ends_pool: int | None = None  # the pool's token, if none of its devices would be left
+    ends_pool: tuple[int, int] | None = None  # its token and generation, if none of its devices would be left
 
 
 async def survey(host: Host, device: Device, all_devices: Sequence[Device]) -> Contents:
@@ -81,22 +82,27 @@ async def survey(host: Host, device: Device, all_devices: Sequence[Device]) -> C
             if label.has_magic
             else Contents("no cache")
         )
-    alone = label.superblock.token if len(label.superblock.members) == 1 else None
+    alone = (
+        (label.superblock.token, label.superblock.generation) if len(label.superblock.members) == 1 else None
+    )
     if label.superblock.pristine:
         return Contents("clean")
     try:
         async with loaded(host, [device.location], all_devices) as (store, assembly):
             dirty = store.index.holdings()["dirty_sectors"] * SECTOR_BYTES
+            for cache in assembly.missing:
+                dirty += sum(ranges.total_bytes for ranges in dirty_ranges_on(store, cache).values())
             rest = [cache.device.inner for cache in store.caches.values() if cache.present]
             ends = not assembly.missing and all(each in all_devices for each in rest)
             if device not in rest:
                 return Contents("clean")
             return Contents(
-                "dirty" if dirty else "clean", dirty, ends_pool=store.superblock.token if ends else None
+                "dirty" if dirty else "clean",
+                dirty,
+                ends_pool=(store.superblock.token, store.superblock.generation) if ends else None,
             )
     except FusecacheError as error:
-        # Its pool is running without it, or has given it up.
-        if error.errno in (errno.EBUSY, errno.ESTALE):
+        if error.errno == errno.ESTALE:  # its pool has given it up
             return Contents("clean")
         return Contents("unknown", reason=str(error), ends_pool=alone)
 
@@ -229,33 +235,17 @@ async def _check_blocks(store: Store, checked: Checked, progress: Progress | Non
                 )
 
 
-@dataclass
-class Recovered:
-    """By image: the bytes written home, the ranges given up, and why some dirty data is still cached."""
-
-    written_bytes: dict[str, int] = field(default_factory=dict)
-    given_up: dict[str, Ranges] = field(default_factory=dict)
-    failures: dict[str, str] = field(default_factory=dict)
-
-
-async def recover_pool(host: Host, plan: Plan, progress: Progress | None = None) -> Recovered:
-    """Writes all dirty data home. An image that fails does not stop the others."""
-    async with open_pool(host, replace(plan, known_only=True)) as pool:
-        result = Recovered(given_up=dict(pool.given_up))
-        total = pool.figures().dirty_bytes
-
-        def report(_done: int, _total: int) -> None:
-            if progress:
-                progress(
-                    min(sum(image.cleaner.written_bytes for image in pool.images.values()), total), total
-                )
-
-        for name, image in pool.images.items():
-            try:
-                while image.dirty_bytes:
-                    if ranges := await image.drain(discard_dirty=plan.discard_dirty, progress=report):
-                        result.given_up[name] = Ranges([*result.given_up.get(name, ()), *ranges])
-            except FusecacheError as error:
-                result.failures[name] = str(error)
-            result.written_bytes[name] = image.cleaner.written_bytes
-    return result
+async def recover_pool(
+    host: Host, plan: Plan, progress: Progress | None = None
+) -> tuple[Drained, dict[str, int]]:
+    """Writes all dirty data home, and says how many bytes of each image. One that fails stops no other."""
+    async with open_pool(host, replace(plan, rescue=True)) as pool:
+        result, images = Drained(dict(pool.given_up), forfeited=pool.forfeited), list(pool.images.values())
+        while images:
+            await drain_images(images, plan.consent, progress, result)
+            images = [image for image in images if image.dirty_bytes and image.name not in result.failures]
+        pool.handover.hands_back = True
+    for name, image in pool.images.items():
+        if image.claim.current.dirty and name not in result.failures:
+            result.failures[name] = f"{name} is home, but the state directory does not take note of that"
+    return result, {name: image.cleaner.written_bytes for name, image in pool.images.items()}

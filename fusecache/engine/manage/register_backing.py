@@ -2,16 +2,17 @@
 
 import errno
 import logging
-import os
 import re
 from collections.abc import Mapping
 
 from fusecache.devices.core import Device
-from fusecache.devices.uri import is_uri, shown
+from fusecache.devices.uri import shown
 from fusecache.engine.backing.intents import REGION_BLOCKS
+from fusecache.engine.identity.cases import Overrides, judge
+from fusecache.engine.identity.matching import describe, is_twin, same_location
 from fusecache.engine.image import connect
 from fusecache.engine.image.attachment import detach, grow
-from fusecache.engine.image.connect import Overrides
+from fusecache.engine.image.examine import examine_new
 from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
@@ -64,24 +65,16 @@ async def open_unused(pool: Pool, location: str, timeout_seconds: float = 30) ->
         if error.errno != errno.EBUSY:
             raise
         for cache in pool.caches:
-            if cache.present and _same(location, cache.location):
+            if cache.present and same_location(location, cache.location):
                 raise FusecacheError(
                     f"{location} is this pool's {cache.name}; name another device", errno.EBUSY
                 ) from None
         for image in pool.images.values():
-            if image.backing.device.inner and _same(location, image.record.path):
+            if image.backing.device.inner and same_location(location, image.record.path):
                 raise FusecacheError(
                     f"{shown(location)} is already registered, as {image.name}", errno.EBUSY
                 ) from None
         raise
-
-
-def _same(location: str, other: str) -> bool:
-    return (
-        shown(location) == shown(other)
-        if is_uri(location)
-        else os.path.realpath(location) == os.path.realpath(other)
-    )
 
 
 def enter(pool: Pool, record: BackingRecord) -> Image:
@@ -89,6 +82,7 @@ def enter(pool: Pool, record: BackingRecord) -> Image:
     device = next(number for number in range(MAX_BACKINGS) if number not in pool.caches.catalogue.backings)
     pool.caches.catalogue.set_backing(device, record)
     image = pool.make_image(device)
+    image.was_taken_over = False
     if pool.store and pool.store.failed:
         image.volume.index = None  # it may still list the blocks of the last device with this number
     return image
@@ -120,7 +114,7 @@ async def add_backing(
         image = await _add_new(pool, name, location, settings)
     elif image.backing.device.inner is None:
         await connect.connect(pool.devices, image, location, Overrides())
-    elif not (_same(location, image.record.path) and await grow(image)):
+    elif not (same_location(location, image.record.path) and await grow(image)):
         raise FusecacheError(
             f"the name {name} is taken, by {image.location}; choose another, as in NAME=DEVICE", errno.EEXIST
         )
@@ -134,11 +128,11 @@ async def _add_new(pool: Pool, name: str, location: str, settings: Mapping[str, 
     device = await open_unused(pool, location)
     try:
         async with pool.changes:
-            record = connect.describe(name, location, device)
-            verdict = await connect.examine_new(pool.devices, pool.caches, device, Overrides())
-            twin = next(
-                (each for each in pool.images.values() if each.record.identity == record.identity), None
-            )
+            identity = await pool.host.identify(device)
+            record = describe(name, location, device, identity)
+            examined = await examine_new(pool.devices, pool.caches, device, record)
+            verdict = judge(examined.facts, Overrides())
+            twin = next((each for each in pool.images.values() if is_twin(each.record, identity)), None)
             if twin or name in pool.images:
                 raise FusecacheError(
                     f"{device.location} is already registered, as {twin.name if twin else name}", errno.EEXIST
@@ -148,7 +142,7 @@ async def _add_new(pool: Pool, name: str, location: str, settings: Mapping[str, 
             for key, value in settings.items():
                 image.assign(key, value)
             async with image.connecting:
-                await connect.accept(image, device, location, verdict)
+                await connect.accept(pool.devices, image, examined, verdict)
     except FusecacheError:
         await pool.devices.close(device)
         raise

@@ -8,12 +8,19 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from fusecache.devices.core import Device
-from fusecache.engine.caches.assembly import Found, assemble, find, refuse_losses
+from fusecache.engine.caches.assembly import assemble, find, refuse_losses
+from fusecache.engine.identity.cases import Overrides, judge
+from fusecache.engine.identity.history import read_history
+from fusecache.engine.identity.matching import is_twin, remembered
+from fusecache.engine.identity.members import Found
 from fusecache.engine.image import connect
 from fusecache.engine.image.attachment import attach, detach
+from fusecache.engine.image.examine import examine_absent
 from fusecache.engine.image.image import Image
 from fusecache.engine.manage import membership
+from fusecache.engine.manage.drains import Drained, drain_images
 from fusecache.engine.manage.register_backing import forget_intents, open_unused
+from fusecache.engine.plan import Consent
 from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
@@ -54,7 +61,7 @@ async def add_cache(pool: Pool, location: str) -> None:
                         with pool.devices.guarding_caches(assembly.store.caches.values()):
                             await assembly.store.grow_table()
                             await assembly.store.load()
-                    refuse_losses(assembly, [], False)
+                    refuse_losses(assembly, [], Consent())
                     if assembly.store:
                         await _adopt(pool, assembly.store)
                 else:
@@ -92,6 +99,7 @@ async def _adopt(pool: Pool, store: Store) -> None:
     twins = {image: _twin_in(store, image) for image in running}
     if len(store.catalogue.backings) + list(twins.values()).count(None) > MAX_BACKINGS:
         raise FusecacheError(f"that would make more than {MAX_BACKINGS} backing devices", errno.ENOSPC)
+    await _refuse_if_outdated(pool, store)
     with pool.devices.guarding_caches(store.caches.values()):
         await store.activate()
     for twin in twins.values():
@@ -114,17 +122,31 @@ async def _adopt(pool: Pool, store: Store) -> None:
     for device in returning:
         await _welcome_back(pool, device)
     for image in running:
-        await image.claim.renew(trust="all", samples={})
+        await image.claim.restore_trust()
         await attach(image)
     pool.caches.share_out()
     await pool.caches.save()
     logger.info("caching on %s", store.location)
 
 
+async def _refuse_if_outdated(pool: Pool, store: Store) -> None:
+    """Its first write may make a cache as new as the claims, so this cannot wait for the devices."""
+    for device, record in store.catalogue.backings.items():
+        identity = remembered(record)
+        history = await read_history(pool.host, store.superblock, identity, identity, False)
+        other, is_dirty = history.other_pool, store.index.holdings(device)["dirty_blocks"]
+        if history.newer_cache or history.unreadable or (other and (other.dirty or is_dirty)):
+            raise FusecacheError(
+                f"{store.location} may be out of date for {record.name}; unmount, and mount with --cache "
+                "to see the ways out",
+                errno.ESTALE,
+            )
+
+
 def _twin_in(store: Store, image: Image) -> int | None:
     """What a cache remembers of a device that has been running without it is out of date."""
     for device, record in store.catalogue.backings.items():
-        if record.identity == image.record.identity:
+        if is_twin(record, remembered(image.record)):
             if store.index.holdings(device)["dirty_blocks"]:
                 raise FusecacheError(
                     f"{store.location} holds dirty data for {image.location}, which has been in use without "
@@ -148,9 +170,12 @@ async def _forget(store: Store, device: int) -> None:
 
 async def _welcome_back(pool: Pool, device: int) -> None:
     image = pool.make_image(device)
+    image.was_taken_over = False
     await forget_intents(pool, image)
     await connect.reconnect(pool.devices, image)
     if image.backing.device.inner is None:
+        absent = await examine_absent(pool.devices, image)
+        await connect.accept(pool.devices, image, absent, judge(absent.facts, Overrides()))
         await image.cached.drop_clean(0, image.size_bytes)
     pool.run_image(image)
     pool.announce(image)
@@ -167,15 +192,15 @@ async def remove_cache(
     pool: Pool, name: str, *, discard_dirty: bool = False, progress: Progress | None = None
 ) -> dict[str, Ranges]:
     """Removing the last one leaves a mount without a cache. Returns the dirty data given up, by image."""
-    given_up = {}
     async with pool.changes:
         store, cache = cache_to_remove(pool, name)
         is_last = not any(each.working for each in pool.caches if each is not cache) or store.failed
-        for image in list(pool.images.values()):
-            if is_last:
-                given_up[image.name] = await detach(image, discard_dirty=discard_dirty, progress=progress)
-            elif discard_dirty:
-                given_up[image.name] = await image.drain(discard_dirty=True)
+        drained = await give_up_what_is_stranded(pool, progress) if discard_dirty else Drained()
+        for image in list(pool.images.values()) if is_last else ():
+            drained.note(
+                image.name,
+                await detach(image, discard_dirty=image.name in drained.forfeited, progress=progress),
+            )
         with _cache_errors(f"remove {name}"):
             leaving = list(pool.caches) if is_last else [cache]
             await (_go_uncached(pool, store) if is_last else membership.leave(pool, store, cache, progress))
@@ -185,7 +210,14 @@ async def remove_cache(
                 each.device.abandon()
                 await pool.devices.close(inner)
         await pool.renew_claims()
-    return {name: ranges for name, ranges in given_up.items() if ranges}
+    return drained.given_up
+
+
+async def give_up_what_is_stranded(pool: Pool, progress: Progress | None) -> Drained:
+    drained = await drain_images(list(pool.images.values()), Consent(unnamed=True), progress)
+    if drained.failures:
+        raise FusecacheError(next(iter(drained.failures.values())), errno.EIO)
+    return drained
 
 
 async def _go_uncached(pool: Pool, store: Store) -> None:

@@ -2,28 +2,24 @@
 
 import errno
 import logging
-import os
 import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
 
 import trio
 
 from fusecache.devices.core import Device
-from fusecache.devices.uri import shown
 from fusecache.engine.caches.assembly import Assembly, assemble, dirty_ranges_on, refuse_losses
 from fusecache.engine.host.host import Host
 from fusecache.engine.image import connect
-from fusecache.engine.image.connect import Overrides, RefusedError, Verdict
 from fusecache.engine.image.image import Image
 from fusecache.engine.manage import membership, register_backing
+from fusecache.engine.manage.arrivals import PATIENCE_SECONDS, STRAGGLER_SECONDS, Arrival, Arrivals, Patience
 from fusecache.engine.manage.stop import stop
 from fusecache.engine.plan import Plan
 from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
-from fusecache.store.catalogue import BackingRecord
 from fusecache.store.recovery import DamagedLogError, Progress
 from fusecache.text import quoted
 from fusecache.tunables import DEVICE_TUNABLES, POOL_TUNABLES, Value, apply_known, check_value
@@ -31,49 +27,36 @@ from fusecache.turns import for_each
 
 logger = logging.getLogger("fusecache")
 
-PATIENCE_SECONDS = 4  # for a remembered backing device
-
-
-@dataclass
-class _Arrival:
-    """A backing device that has been examined. `image` is None for a new one, `device` for a missing one."""
-
-    location: str
-    verdict: Verdict
-    device: Device | None = None
-    image: Image | None = None
-    record: BackingRecord | None = None
-    named: bool = False
+# An old copy that is taken back into use counts on from far beyond the newer one, which is then the old one.
+GENERATION_LEAP = 1 << 24
+READ_ONLY_ERRNOS = (errno.EROFS, errno.EACCES, errno.EPERM)
 
 
 class _Start:
     def __init__(self, pool: Pool, plan: Plan, progress: Progress | None) -> None:
         self.pool, self.plan, self.progress = pool, plan, progress
-        self.arrivals: dict[str, _Arrival] = {}
-
-    def _overrides(self, name: str) -> Overrides:
-        return Overrides(name in self.plan.trust, self.plan.discard_dirty)
+        self.arrivals = Arrivals(pool, plan)
 
     async def run(self) -> None:
-        pool, plan = self.pool, self.plan
+        pool, plan, arrivals = self.pool, self.plan, self.arrivals.by_name
         self._check_plan()
         assembly = await self._load()
-        await for_each(plan.backings, self._examine_named)
-        if unknown := [name for name in plan.trust if name not in pool.images and name not in self.arrivals]:
-            raise FusecacheError(f"--trust-backing names {unknown[0]}, but the pool has no such device")
-        await for_each(
-            [each for each in pool.images.values() if each.name not in self.arrivals],
-            self._examine_remembered,
-        )
-        register_backing.check_room(pool, [each.record for each in self.arrivals.values() if each.record])
+        await self.arrivals.gather()
+        new = {
+            name: each.examined.found
+            for name, each in arrivals.items()
+            if not each.image and each.examined.found
+        }
+        register_backing.check_room(pool, list(new.values()))
         for key, value in sorted(plan.pool_settings.items(), key=self._cutoffs_apart):
             pool.assign(key, value)
 
         await self._activate(assembly)
-        for name in (*(name for name, _ in plan.backings), *pool.images):
-            if (arrival := self.arrivals.get(name)) and arrival.record and not arrival.image:
-                arrival.image = register_backing.enter(pool, arrival.record)
-        await for_each(list(self.arrivals.values()), self._admit)
+        self.arrivals.note_absences()
+        for name, _ in plan.backings:
+            if name in new:
+                arrivals[name].image = register_backing.enter(pool, new[name])
+        await for_each(list(arrivals.values()), self._accept)
         pool.caches.share_out()
         pool.caches.run_store()
         await self._settle_caches(assembly)
@@ -108,9 +91,18 @@ class _Start:
             check_value(POOL_TUNABLES, key, value)
 
     async def _open_cache(self, location: str) -> Device:
-        device = await self.pool.devices.open(location)
-        if device.read_only:
-            raise FusecacheError(f"{location} is read-only, so it cannot be a cache device", errno.EROFS)
+        try:
+            device = await self.pool.devices.open(location)
+        except FusecacheError as error:
+            if not (self.plan.rescue and error.errno in READ_ONLY_ERRNOS):
+                raise
+            device = await self.pool.devices.open(location, read_only=True)
+        if device.read_only and not self.plan.rescue:
+            raise FusecacheError(
+                f"{location} is read-only, so it cannot be a cache device; "
+                "`fusecache recover` saves its dirty data",
+                errno.EROFS,
+            )
         return device
 
     async def _load(self) -> Assembly:
@@ -129,7 +121,7 @@ class _Start:
         elif pool.handover.takeover:
             pool.caches.catalogue.replay(pool.handover.catalogue())
             apply_known(pool.settings, pool.caches.catalogue.settings)
-        refuse_losses(assembly, plan.without, plan.discard_dirty)
+        refuse_losses(assembly, plan.without, plan.consent)
         if store is None and plan.caches and not plan.backings and not pool.handover.takeover:
             raise FusecacheError(
                 "without its cache, nothing remembers the backing devices; name them with --backing"
@@ -148,99 +140,56 @@ class _Start:
             pool.make_image(number)
         return assembly
 
-    async def _examine_named(self, backing: tuple[str, str]) -> None:
-        pool, (name, location) = self.pool, backing
-        device = await register_backing.open_unused(pool, location)
-        record, image = connect.describe(name, location, device), pool.images.get(name)
-        twin = next((each for each in pool.images.values() if each.record.identity == record.identity), image)
-        if twin is not image and twin is not None:
-            if image is not None or name != os.path.basename(location.rstrip("/")):
-                raise FusecacheError(
-                    f"this pool knows {device.location} as {twin.name}; name it so, or unregister it first",
-                    errno.EEXIST,
-                )
-            image = twin
-        if image is None and self.plan.known_only:
-            known = ", ".join(pool.images) or "none"
-            raise FusecacheError(
-                f"this pool has no backing device named {name}; it has {known}", errno.ENOENT
-            )
-        if image is None:
-            verdict = await connect.examine_new(pool.devices, pool.caches, device, self._overrides(name))
-            self.arrivals[name] = _Arrival(location, verdict, device, record=record, named=True)
-            return
-        try:
-            verdict = await connect.examine(pool.devices, image, device, self._overrides(image.name))
-        except OSError as error:
-            raise FusecacheError(
-                f"cannot read {shown(location)}: {error.strerror}; check the device", errno.EIO
-            ) from error
-        self.arrivals[image.name] = _Arrival(location, verdict, device, image, named=True)
-
-    async def _examine_remembered(self, image: Image) -> None:
-        """One that is missing or slow is left to the background, as all are on a takeover."""
-        pool, location, overrides = self.pool, image.record.path, self._overrides(image.name)
-        device = None
-        try:
-            if not pool.handover.takeover:
-                device = await register_backing.open_unused(pool, location, PATIENCE_SECONDS)
-                verdict = await connect.examine(pool.devices, image, device, overrides, PATIENCE_SECONDS)
-                self.arrivals[image.name] = _Arrival(location, verdict, device, image)
-                return
-        except (FusecacheError, OSError) as error:
-            if isinstance(error, RefusedError) or error.errno == errno.EBUSY:
-                raise
-            if error.errno == errno.ETIMEDOUT:
-                logger.warning("%s: %s has not answered yet; going on meanwhile", image.name, image.location)
-            else:
-                connect.note_absence(pool.devices, image, error)
-            if device is not None:
-                await pool.devices.close(device)
-        self.arrivals[image.name] = _Arrival(
-            location, await connect.examine(pool.devices, image, None, overrides), image=image
-        )
-
     async def _activate(self, assembly: Assembly) -> None:
         pool, store = self.pool, self.pool.store
         if store is None:
             return
-        for arrival in self.arrivals.values():
+        arrivals = self.arrivals.by_name.values()
+        for arrival in arrivals:
             if arrival.image:
-                await connect.distrust_if_left_behind(arrival.image, arrival.verdict)
+                await connect.distrust_old_copy(arrival.image, arrival.examined, arrival.verdict)
         for cache in assembly.missing:
             for name, ranges in dirty_ranges_on(store, cache).items():
                 logger.warning("%s: lost %s with %s", name, ranges, cache.name)
-                pool.given_up[name] = Ranges([*pool.given_up.get(name, ()), *ranges])
+                pool.given_up.setdefault(name, Ranges()).update(ranges)
         for cache in pool.caches:
             if pool.handover.cache_failed[cache.member.number]:
                 store.fail(cache, "it had failed under the last server")
+            elif cache.device.inner and cache.device.inner.read_only:
+                store.fail(cache, "it is read-only")
         for cache in await store.find_dropped_writes():
             store.fail(cache, "it has dropped writes of the last server")
-        claims = [each.verdict.claim for each in self.arrivals.values()]
-        known_losses = max((each.losses for each in claims if each.pool == pool.caches.token), default=0)
+        histories = [each.examined.facts.history for each in arrivals]
+        claims = [each.claims[each.claim_name] for each in histories if each.claim_name in each.claims]
+        ours = [claim for claim in claims if claim.pool == pool.caches.token]
+        losses = max((claim.losses for claim in ours), default=0)
+        generation = max((claim.generation for claim in ours), default=0)
         try:
             if not store.failed:
-                await store.activate(known_losses)
+                await store.activate(
+                    losses, generation + GENERATION_LEAP * (generation > store.superblock.generation)
+                )
         except OSError as error:
-            if not pool.handover.takeover:
+            if not (pool.handover.takeover or self.plan.rescue):
                 cause = next((cache.failure for cache in pool.caches if cache.failure), error.strerror)
                 raise FusecacheError(
                     f"cannot write to {store.location}: {cause}; check the device and its free space",
                     errno.EIO,
                 ) from error
 
-    async def _admit(self, arrival: _Arrival) -> None:
+    async def _accept(self, arrival: Arrival) -> None:
         pool, image = self.pool, arrival.image
         if image is None:
             return
-        if arrival.named or not self.plan.backings:
+        if arrival.is_named or not self.plan.backings:
             for key, value in self.plan.device_settings.items():
                 image.assign(key, value)
         await register_backing.forget_intents(pool, image)
-        given_up = await connect.accept(image, arrival.device, arrival.location, arrival.verdict)
-        unreadable = await image.salvage.give_up_unreadable() if self.plan.discard_dirty else Ranges()
-        if given_up or unreadable:
-            pool.given_up[image.name] = Ranges([*pool.given_up.get(image.name, ()), *given_up, *unreadable])
+        given_up = await connect.accept(pool.devices, image, arrival.examined, arrival.verdict)
+        if self.plan.consent.covers_unreadable(image.name):
+            given_up.update(await image.salvage.give_up_unreadable())
+        if given_up:
+            pool.given_up.setdefault(image.name, Ranges()).update(given_up)
 
     async def _settle_caches(self, assembly: Assembly) -> None:
         pool, store = self.pool, self.pool.store
@@ -255,13 +204,14 @@ class _Start:
 
     async def _settle_backings(self) -> None:
         """Waits a little for the devices' first flush and samples, without which nothing is cached."""
-        pool, done = self.pool, []
+        pool, done, patience = self.pool, [], Patience(PATIENCE_SECONDS, STRAGGLER_SECONDS)
 
         async def settle(image: Image, event: trio.Event) -> None:
             if image.backing.device.inner is not None:
                 await connect.settle_in(image)
+                patience.answered()
             elif not image.backing.first_attempt.is_set():
-                await connect.reconnect(pool.devices, image, self._overrides(image.name))
+                await connect.reconnect(pool.devices, image, self.arrivals.allowed(image.name))
             event.set()
 
         for image in pool.images.values():
@@ -269,7 +219,7 @@ class _Start:
             pool.tasks.spawn(settle, image, event)
             if image.backing.device.inner is not None:
                 done.append(event)
-        with trio.move_on_after(PATIENCE_SECONDS):
+        with patience.scope():
             for event in done:
                 await event.wait()
         await pool.caches.save_if_possible()

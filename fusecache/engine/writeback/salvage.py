@@ -11,7 +11,7 @@ from fusecache.engine.ranges import Ranges
 from fusecache.engine.volume.holding import holding
 from fusecache.engine.writeback.cleaner import Cleaner, CleaningError, Unsettled
 from fusecache.store.geometry import BLOCK_BYTES
-from fusecache.store.index import WORD_DIRTY
+from fusecache.store.index import WORD_BLOCK, WORD_DIRTY
 from fusecache.store.transfer import Fetch
 
 logger = logging.getLogger("fusecache")
@@ -26,33 +26,34 @@ class Salvage:
 
     async def give_up_unreadable(self) -> Ranges:
         """Drops the dirty blocks that fail their checksum. Only for an image that nobody uses yet."""
-        store = self._cached.store
-        if store is None or not self._cached.dirty_bytes:
+        if not self._cached.dirty_bytes:
             return Ranges()
-        blocks, bad = np.sort(await self._cached.blocks_with(WORD_DIRTY)), Ranges()
+        return await self.give_up(await self._unreadable(0, WORD_BLOCK))
+
+    async def _unreadable(self, first: int, end: int) -> Ranges:
+        blocks, bad = np.sort(await self._cached.blocks_with(WORD_DIRTY, first, end)).tolist(), Ranges()
         for at in range(0, len(blocks), STEP_BLOCKS):
-            step = blocks[at : at + STEP_BLOCKS].tolist()
-            found = [
-                (block, slot)
-                for block in step
-                if (slot := store.index.slot_of(self._volume.device_id, block)) is not None
-            ]
-            fetch = Fetch(store.index, np.array([slot for _, slot in found], np.uint32))
+            if (index := self._volume.index) is None:
+                break
+            spans = [(block, block + 1) for block in blocks[at : at + STEP_BLOCKS]]
+            fetch = Fetch(index, index.flagged(self._volume.device_id, spans)[0])
             await fetch.wait()
             for position, *_ in fetch.failures():
-                bad.add(found[position][0] * BLOCK_BYTES, BLOCK_BYTES)
-        return await self.give_up(bad)
+                bad.add(blocks[at + position] * BLOCK_BYTES, BLOCK_BYTES)
+        return bad
 
-    async def give_up_stranded(self, suspects: Ranges) -> Ranges:
-        """Tries these ranges once more, with writers held off, and drops what still cannot go home."""
+    async def give_up_stranded(self, suspects: Ranges, readable_too: bool) -> Ranges:
+        """Tries these ranges once more, with writers held off, and drops what still cannot go home,
+        or only what cannot be read.
+        """
         given_up = Ranges()
         for span in suspects:
             low, high = blocks_of(*span)
             for first in range(low, high, STEP_BLOCKS):
                 end = min(first + STEP_BLOCKS, high)
                 async with holding(self._volume.writers, first, end):
-                    for each in await self.give_up(await self._stranded(first, end), quietly=True):
-                        given_up.add(*each)
+                    doomed = await (self._stranded if readable_too else self._unreadable)(first, end)
+                    given_up.update(await self.give_up(doomed, quietly=True))
         await self._record(given_up)
         return given_up
 
