@@ -31,6 +31,8 @@ class Attempt:
         if _hurt_since(world, [name], self.began - REOPENING_SECONDS):
             return True
         caches = [each for each in world.caches if world.disks[each].hurt_since(-math.inf)]
+        if caches and world.claims_have_failed:
+            return True  # nothing can record that the cache is out of date
         if not caches or not (self._was_dirty or self._image.dirty_bytes):
             return False
         has_dropped_writes = any(world.disks[each].has_dropped_writes for each in caches)

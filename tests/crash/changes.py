@@ -105,7 +105,7 @@ async def register(life):
     if names := [name for name in life.world.references if name not in life.pool.images]:
         name, mode = life.chance.choice(names), life.chance.choice(("writeback", "writethrough"))
         with life.changing(("registered", name), True):
-            await add_backing(life.pool, name, name, {"cache_mode": mode})
+            await add_backing(life.pool, name, life.world.paths[name], {"cache_mode": mode})
         life.in_use[name] = set()
 
 

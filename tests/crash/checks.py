@@ -1,11 +1,7 @@
 """The promises, as checks on a pool that has just started and on the disks under it."""
 
-import errno
-
 import trio
 
-from fusecache.engine.caches.assembly import assemble
-from fusecache.engine.host.handover import HANDOVER_BYTES, Handover
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
 from fusecache.store.recovery import DamagedLogError
@@ -13,9 +9,7 @@ from fusecache.store.superblock import read_label
 from tests.crash import workload
 from tests.crash.causes import Attempt
 from tests.crash.reference import SECTOR, BrokenPromise
-from tests.crash.world import BLOCK, TAKEOVER, Disk
-
-FOREIGN_BLOCK = b"another disk    " * (BLOCK // 16)
+from tests.crash.world import BLOCK, TAKEOVER
 
 
 async def after_start(life):
@@ -28,6 +22,8 @@ async def after_start(life):
     world.learn_members(pool)
     if not world.troubled:
         _clean_blocks_are_kept(life)
+        world.to_name = world.to_trust = world.cloned = world.cold = frozenset()
+        world.has_moved, world.claims_are_behind = False, world.claims_have_failed
     life.warmth.checked()
     for name, reference in world.references.items():
         if name in pool.images:
@@ -68,7 +64,7 @@ def _facts_are_old_or_new(life):
 def _clean_blocks_are_kept(life):
     for name, blocks in life.world.warm.items():
         image = life.pool.images.get(name)
-        for block in blocks:
+        for block in () if name in life.world.cold else blocks:
             if (
                 image is None
                 or not image.store
@@ -163,48 +159,38 @@ async def drain_and_compare(life):
                 raise BrokenPromise(f"{name}: block {block} of the backing device was never to be written")
 
 
-async def samples_in_the_log(life, name):
-    """The blocks by which the next start will know this backing device."""
-    world = life.world
-    if world.moving or not world.members or any(claim.trust != "all" for claim in world.claims.values()):
-        return []
-
-    async def open_twin(location):
-        return world.disks[location].copy()
-
-    tail = Handover(memoryview(bytearray(HANDOVER_BYTES))).tail()
-    store = (await assemble(open_twin, list(world.members), [], tail, None)).store
-    await store.load()
-    return [
-        block for each in store.catalogue.backings.values() if each.name == name for block in each.samples
-    ]
+async def check_and_drain(life):
+    async with life.serving():
+        await after_start(life)
+        await drain_and_compare(life)
 
 
-async def another_disk_is_left_alone(life):
-    """With another disk in the place of one, a start refuses or forgets what it had cached for it.
+async def content_is_right(life, names):
+    for name in sorted(names):
+        image = life.pool.images[name]
+        for span in life.world.spans(name, image.size_bytes):
+            for offset, data in await read_around_damage(life, image, *span):
+                life.world.references[name].check(offset, data, "a read after a mishap")
+                _only_dirty_sectors_differ(image, life.world.disks[name], offset, data)
 
-    It may be a near twin, which differs in only one of the blocks that the log has samples of.
-    """
-    world = life.world
-    name = life.chance.choice(list(world.references))
-    other = life.host.devices[name] = Disk(world.disks[name].actual_bytes, name=name)
-    other.medium.pages = dict.fromkeys(range(-(-other.size_bytes // BLOCK)), FOREIGN_BLOCK)
-    other.tells_modified = False
-    if life.chance.random() < 0.5 and (sampled := await samples_in_the_log(life, name)):
-        other.medium = world.disks[name].medium.copy()
-        other.poke(life.chance.choice(sampled) * BLOCK, FOREIGN_BLOCK)
-    try:
-        async with life.serving() as pool:
-            if (image := pool.images.get(name)) and image.state != "inconsistent":
-                await image.drain()
-                for offset, length in world.spans(name, image.size_bytes):
-                    if bytes(await image.read(offset, length)) != other.peek(offset, length):
-                        raise BrokenPromise(f"{name}: cached data was served for another disk")
-    except FusecacheError as error:
-        if error.errno != errno.ESTALE:
-            raise
-    if other.writes or other.zeroes:
-        raise BrokenPromise(f"{name}: dirty data was written to another disk")
+
+def verdict_is_true(life, flushes):
+    """After a stop. `flushes` has, by image, the moment at which it began."""
+    world, pool, home = life.world, life.pool, set()
+    for name, outcome in pool.outcomes.items():
+        reference = world.references[name]
+        if outcome.at_risk and not world.troubled:
+            raise BrokenPromise(f"{name}: a stop fears for {outcome.at_risk} with no fault to blame")
+        if not outcome.at_risk:
+            reference.end_flush(flushes[name])
+        if not (outcome.at_risk or outcome.dirty_bytes):
+            disk = world.disks[name].durable()
+            for offset, length in world.spans(name, disk.actual_bytes):
+                reference.check(offset, disk.peek(offset, length), "after a stop, the backing device")
+            home.add(name)
+    if pool.handover.hands_back and not (world.troubled and world.claims_have_failed):
+        world.handed_back = frozenset(home)
+        world.cold = frozenset(name for name in world.cold if not world.disks[name].tells_modified)
 
 
 async def a_lost_cache_is_noticed(life):
@@ -212,15 +198,17 @@ async def a_lost_cache_is_noticed(life):
     world = life.world
     if world.moving or not world.members or not world.started or world.damaged:
         return None
+    if world.has_moved or world.claims_are_behind:
+        return None
     lost = life.chance.choice(list(world.members))
     del life.host.devices[lost]
     others = [name for name in world.members if name != lost]
-    names = [name for name in world.references if world.facts.get(("registered", name)) == {True}]
+    names = world.registered
     survivors = [each for name in others if (each := (await read_label(world.disks[name])).superblock)]
     # Survivors that had failed earlier cannot list what they missed, so for them only the refusal is checked.
     losses = max((claim.losses for claim in world.claims.values()), default=0)
     for discard in (False, True) if any(each.losses >= losses for each in survivors) else (False,):
-        plan = Plan(others, [(name, name) for name in names], discard_dirty=discard)
+        plan = Plan(others, [(name, world.paths[name]) for name in names], discard_dirty=discard)
         plan.without = [world.members[lost]]
         try:
             async with life.serving(plan) as pool:

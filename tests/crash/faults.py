@@ -79,6 +79,7 @@ async def end_all(life):
         disk.heal()
         disk.release()
         if name in world.references:
+            life.put(world.paths[name], disk)
             disk.come_back()
     await trio.sleep(causes.RESCUE_SECONDS + 1)
     for name in life.in_use:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import Counter
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
 
 import trio
 
@@ -11,9 +11,11 @@ from fusecache.devices.core import Op
 from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
+from tests.crash.advice import ways_out
+from tests.crash.causes import may_refuse_a_start
 from tests.crash.reference import BrokenPromise
 from tests.crash.warmth import Warmth
-from tests.crash.world import KILL, POWER_CUT, TAKEOVER
+from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Stranger
 
 trace = logging.getLogger("crash")
 
@@ -46,7 +48,20 @@ class Life:
         self.host.on_claim = self._claimed
         for disk in world.disks.values():
             disk.on_change = lambda io, disk=disk: self._changed(disk, io)
+        self.means_to_stop = self.has_stopped = False
+        self._strangers = list(world.strangers.values())
+        self._writes = 0
         self._scope = trio.CancelScope()
+        world.handed_back = frozenset()
+
+    def put(self, path, disk):
+        self.host.devices[path] = disk
+        if disk.under:
+            self.host.under[disk] = disk.under
+        if isinstance(disk, Stranger):
+            self._strangers.append(disk)
+        else:
+            disk.on_change = lambda io: self._changed(disk, io)
 
     def note(self, text):
         if self.after is None:
@@ -54,16 +69,17 @@ class Life:
 
     def _changed(self, disk, io):
         if io.op != Op.FLUSH:
-            self.warmth.note_write(disk.location, io.offset, io.length)
-            if self.on_write:
-                self.on_write()
-        self.step(
-            trace.isEnabledFor(logging.DEBUG) and f"    {disk.location} {io.op!r} {io.offset}+{io.length}"
-        )
+            self.warmth.note_write(disk.name, io.offset, io.length)
+            self._wrote()
+        self.step(trace.isEnabledFor(logging.DEBUG) and f"    {disk.name} {io.op!r} {io.offset}+{io.length}")
 
-    def _claimed(self, text):
+    def _wrote(self):
+        self._writes += 1
         if self.on_write:
             self.on_write()
+
+    def _claimed(self, text):
+        self._wrote()
         self.step(text)
 
     def step(self, text):
@@ -77,14 +93,14 @@ class Life:
 
     def left_by(self, ending):
         after = self.world.left_by(ending, self.chance.getrandbits(32))
-        after.warm = self.warmth.promised(self.pool)
+        after.warm = self.warmth.promised(self.pool, self.has_stopped)
         return after
 
     def cut(self):
         if self.after is None:
             # A stated limit: no successor learns of a backing device's failed flush that nobody has seen.
             failures = [self.world.disks[name].flush_failed_at for name in self.world.references]
-            if not self.replaceable or trio.current_time() in failures:
+            if not self.replaceable or self.world.has_moved or trio.current_time() in failures:
                 self.rule_out_takeover()
             self.note(f"---- {self.ending}")
             self.after = self.left_by(self.ending)
@@ -118,16 +134,31 @@ class Life:
             names = [f"d{number}" for number in range(world.shape.backings)]
             settings = {"cutoff_writeback": 70, "cutoff_writeback_sync": 90}
             return Plan(caches, [(name, name) for name in names], {"cache_mode": "writeback"}, settings)
-        known = [name for name in world.references if world.facts.get(("registered", name)) == {True}]
         named = world.ending != TAKEOVER and (world.cacheless or chance.random() < 0.2)
-        return Plan(caches, [(name, name) for name in known] if named else [])
+        names = [name for name in world.registered if named or name in world.to_name]
+        return Plan(caches, [(name, world.paths[name]) for name in names], trust=sorted(world.to_trust))
+
+    async def _start(self, stack, plan):
+        self.note(f"==== start with {plan}")
+        writes = self._writes
+        try:
+            return await stack.enter_async_context(open_pool(self.host, plan))
+        except FusecacheError as refusal:
+            self.note(f"refused: {refusal}")
+            if self._writes != writes and not may_refuse_a_start(self):
+                raise BrokenPromise(f"a start has written, and was then refused: {refusal}") from refusal
+            vouching = [each for each in ways_out(plan, refusal) if each.trust != plan.trust]
+            if not (vouching and self.world.cloned.issuperset(vouching[0].trust)):
+                raise
+        return await self._start(stack, vouching[0])
 
     @asynccontextmanager
     async def serving(self, plan=None):
-        plan = plan or self.plan()
-        self.note(f"==== start with {plan}")
-        async with open_pool(self.host, plan) as self.pool:
+        """The operator vouches for a copy of a disk if asked to. Any other refusal is raised."""
+        async with AsyncExitStack() as stack:
+            self.pool = await self._start(stack, plan or self.plan())
             yield self.pool
+        self.has_stopped = True
 
     async def run(self, script):
         """Runs `script(life)` until the cut, at its end if not before. Returns the world after."""
@@ -139,5 +170,8 @@ class Life:
                     raise
         if patience.cancelled_caught:
             raise BrokenPromise(f"something has hung for {LONGEST_LIFE_SECONDS} s")
+        for stranger in self._strangers:
+            if stranger.writes or stranger.zeroes:
+                raise BrokenPromise(f"another disk, at {stranger.location}, has been written to")
         self.cut()
         return self.after

@@ -150,6 +150,12 @@ class Reference:
                 for value, write in history
             ]
 
+    def overwrite(self, offset, data):
+        """Whole sectors were written durably by somebody else, while no request was under way."""
+        for sector in sectors_of(offset, len(data)):
+            self._history.pop(sector, None)
+            self._flushed[sector] = data[sector * SECTOR - offset :][:SECTOR]
+
     # Reads
 
     def begin_read(self, offset, length):

@@ -11,8 +11,8 @@ import trio
 
 from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
-from tests.crash import causes, changes, checks, faults, workload
-from tests.crash.life import Life
+from tests.crash import causes, changes, checks, faults, mishaps, moves, workload
+from tests.crash.life import Life, trace
 from tests.crash.virtual import in_virtual_time
 from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Shape, World
 
@@ -37,6 +37,7 @@ class Profile:
     live_changes: bool = False
     faults: bool = False
     rot: bool = False
+    operator: bool = False
 
 
 PROFILES = {
@@ -44,9 +45,11 @@ PROFILES = {
     "live": Profile(live_changes=True),
     "faults": Profile(faults=True),
     "rot": Profile(rot=True),
-    "all": Profile(live_changes=True, faults=True),
+    "operator": Profile(operator=True),
+    "bad-day": Profile(faults=True, operator=True),
+    "all": Profile(live_changes=True, faults=True, operator=True),
 }
-ROTATION = ("plain", "live", "faults", "plain", "live", "rot", "faults", "all")
+ROTATION = ("plain", "live", "faults", "operator", "live", "rot", "bad-day", "all")
 
 
 def profile_of(seed):
@@ -62,12 +65,6 @@ async def check_and_crash(life):
     async with life.serving():
         await checks.after_start(life)
         life.cut()
-
-
-async def check_and_drain(life):
-    async with life.serving():
-        await checks.after_start(life)
-        await checks.drain_and_compare(life)
 
 
 class Run:
@@ -90,8 +87,10 @@ class Run:
 
     async def _run(self):
         chance = self.chance
-        world = World.new(self.shape, chance)
+        world = World.new(self.shape, chance, any_identity=self.profile.operator)
         await format_caches(world)
+        if self.profile.operator:
+            await mishaps.a_member_is_put_to_other_use(world.left_by(KILL, 0), chance)
         while self.tally["cuts"] < self.cuts:
             life = self.life = Life(world, chance, chance.choice(ENDINGS))
             world = await life.run(self._live)
@@ -99,10 +98,25 @@ class Run:
             for other in life.other_ends[: self.cuts - self.tally["cuts"]]:
                 await Life(other, chance).run(check_and_crash)
                 self.tally.update(("cuts", other.ending))
-            if world.ending != TAKEOVER and chance.random() < 0.15:
-                check = chance.choice((checks.another_disk_is_left_alone, checks.a_lost_cache_is_noticed))
-                await Life(world.left_by(KILL, 0), chance).run(check)
-        await Life(world.left_by(KILL, 0), chance).run(check_and_drain)
+            if world.ending != TAKEOVER:
+                await self._between_lives(world)
+        await Life(world.left_by(KILL, 0), chance).run(checks.check_and_drain)
+
+    async def _between_lives(self, world):
+        chance, has_operator = self.chance, self.profile.operator and world.is_calm
+        if chance.random() < (0.3 if has_operator else 0.12):
+            mishap = chance.choice(
+                mishaps.WHEN_CALM if has_operator and chance.random() < 0.8 else mishaps.AT_ANY_TIME
+            )
+            trace.debug("**** a mishap: %s", mishap.__name__)
+            await mishap(world.left_by(KILL, 0), chance)
+            trace.debug("**** back from the mishap")
+        if has_operator:
+            if chance.random() < 0.5:
+                world.keep_as_old(world.copy_caches(chance.getrandbits(32)))
+            if move := moves.make_one(world, chance):
+                world.has_moved = True
+                trace.debug("**** %s", move)
 
     async def _live(self, life):
         chance, world = self.chance, life.world
@@ -113,41 +127,50 @@ class Run:
         life.discard_patience = chance.choice(DISCARD_PATIENCES)
         if self.profile.faults and world.started and chance.random() < 0.1:
             faults.hinder_start(life)
+        if self.profile.operator and world.started and chance.random() < 0.05:
+            moves.block_the_state_directory(life)
         try:
             async with life.serving() as pool:
                 life.replaceable = True
-                await self._serve(life)
+                copy = await self._serve(life)
                 life.note("stopping")
-                flushes = {
-                    world.references[name]: world.references[name].begin_flush() for name in pool.images
-                }
-        except FusecacheError as error:
+                flushes = {name: world.references[name].begin_flush() for name in pool.images}
+        except FusecacheError:
             if life.pool or not causes.may_refuse_a_start(life):
                 raise
-            life.note(f"the start failed: {error}")
         life.replaceable = False
-        if not world.troubled:
-            for reference, began in flushes.items():
-                reference.end_flush(began)
+        if life.has_stopped:
+            checks.verdict_is_true(life, flushes)
+            if copy and not world.troubled:
+                world.keep_as_old(copy)
 
     async def _serve(self, life):
-        chance = self.chance
+        """Returns a copy of the running cache, if the operator has taken one."""
+        chance, copy = self.chance, None
         await checks.after_start(life)
         if self.profile.rot and chance.random() < 0.4:
             faults.rot(life)
         life.steps_left = 1 + int(chance.expovariate(1 / chance.choice((15, 50, 120))))
         life.other_end_at = chance.randrange(life.steps_left) + 1
+        if self.profile.operator and chance.random() < 0.25:
+            life.means_to_stop, life.steps_left = True, life.steps_left + 80
+            copy = life.world.copy_caches(chance.getrandbits(32))
         async with trio.open_nursery() as nursery:
             nursery.start_soon(life.warmth.watch, life.pool)
             while await self._burst(life, nursery):
                 pass
+            if life.means_to_stop and chance.random() < 0.6:
+                await moves.hand_back(life)
             nursery.cancel_scope.cancel()
+        return copy
 
     async def _burst(self, life, background):
         """Some clients, perhaps a change and a fault, and a pause. False if the pool is to be stopped."""
         chance, profile = self.chance, self.profile
         if profile.faults and chance.random() < 0.3:
             background.start_soon(faults.strike, life, life.world.shape.step_seconds * chance.randrange(8))
+        if profile.operator and chance.random() < 0.04:
+            background.start_soon(moves.replug, life, not (profile.faults or profile.live_changes))
         async with trio.open_nursery() as nursery:
             for _ in range(chance.choice((1, 2, 3, 5))):
                 nursery.start_soon(workload.client, life, chance.randint(1, 5), chance.choice((0, 0.25, 0.7)))
@@ -163,4 +186,4 @@ class Run:
         if life.world.troubled and chance.random() < 0.25:
             await faults.end_all(life)
         life.step("")
-        return chance.random() > 0.03
+        return chance.random() > (0.7 if life.means_to_stop else 0.03)

@@ -8,7 +8,7 @@ import trio
 from fusecache.devices.core import Op
 from tests.crash import changes, checks, workload
 from tests.crash.life import Life
-from tests.crash.simulator import check_and_drain, format_caches
+from tests.crash.simulator import format_caches
 from tests.crash.virtual import in_virtual_time
 from tests.crash.world import BLOCK, KIB, KILL, POWER_CUT, TAKEOVER, Shape, World
 
@@ -48,7 +48,7 @@ class Trial:
                 stack.close()
                 life.cut()
 
-    async def check(self, script=check_and_drain):
+    async def check(self, script=checks.check_and_drain):
         assert len(self.cuts) > 2 or self.ending == TAKEOVER, "the operation wrote nothing"
         for world in self.cuts:
             await self.live(script, world)

@@ -40,18 +40,20 @@ class Warmth:
         index = pool.store.index
         return np.stack([index.slot_words, index.bucket_generation.repeat(index.bucket_blocks)])
 
-    def promised(self, pool):
+    def promised(self, pool, has_stopped):
+        """A clean stop keeps them all."""
         world = self._world
-        if world.troubled or world.moving or world.log_rotted_on:
+        if world.troubled or world.moving or world.log_rotted_on or world.claims_have_failed:
             return {}
-        if len(self._looks) <= SETTLED_SECONDS:
+        if len(self._looks) <= SETTLED_SECONDS and not has_stopped:
             return self._promised
         now = self._look(pool)
-        if any(look.shape != now.shape for look in self._looks):
+        looks = [now] if has_stopped else self._looks
+        if any(look.shape != now.shape for look in looks):
             return {}
-        words = now[0, np.all([look == now for look in self._looks], axis=(0, 1))]
+        words = now[0, np.all([look == now for look in looks], axis=(0, 1))]
         words = words[(words != 0) & (words & np.uint64(WORD_DIRTY | WORD_LOST) == 0)].tolist()
-        horizon, promised = trio.current_time() - RECENT_SECONDS, {}
+        horizon, promised = trio.current_time() - (0 if has_stopped else RECENT_SECONDS), {}
         for name, image in pool.images.items():
             recent = {region for region, when in self._written_at[name].items() if when > horizon}
             blocks = [word & WORD_BLOCK for word in words if word >> 40 & 0xFF == image.volume.device_id]

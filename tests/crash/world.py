@@ -1,14 +1,17 @@
 """A simulated machine: its disks, its state directory, and what its user knows."""
 
 import copy
+import errno
 import math
 import mmap
+import os
 import random
 from dataclasses import dataclass, field
 
 import trio
 
 from fusecache.devices.core import Op
+from fusecache.devices.medium import Medium
 from fusecache.devices.model import ModelDevice
 from fusecache.engine.host.handover import HANDOVER_BYTES
 from fusecache.engine.host.modelhost import ModelHost
@@ -17,6 +20,7 @@ from tests.crash.reference import SECTOR, Reference, sectors_of, stamped
 
 KIB, MIB = 1 << 10, 1 << 20
 BLOCK = 4096
+FOREIGN_BLOCK = b"another disk    " * (BLOCK // 16)
 
 # How a life ends. After a kill the devices keep their unflushed writes, and after a takeover the memory too.
 POWER_CUT, KILL, TAKEOVER = "power cut", "kill", "takeover"
@@ -39,6 +43,15 @@ class Disk(ModelDevice):
 
     flush_failed_at = hurt_at = None
     has_dropped_writes = False
+    under = None  # the disk under its filesystem, by which it differs from one with a cloned identity
+
+    def __init__(self, size_bytes, *, name, **options):
+        super().__init__(size_bytes, name=name, **options)
+        self.name = name
+
+    @property
+    def is_address(self):
+        return self.identity.startswith("path:")
 
     def _fault(self, io, covered):
         if error := super()._fault(io, covered):
@@ -66,8 +79,9 @@ class Disk(ModelDevice):
 
     def left_by(self, ending, seed):
         """A healthy twin, as this disk would be if the server ended now."""
-        twin = Disk(self.actual_bytes, name=self.location, seed=seed, tells_modified=self.tells_modified)
+        twin = Disk(self.actual_bytes, name=self.name, seed=seed, tells_modified=self.tells_modified)
         twin.medium, twin.modified = self.medium.copy(), self.modified
+        twin.identity, twin.under = self.identity, self.under
         for io in self._in_flight:
             if io.op in (Op.WRITE, Op.ZERO) and (ending == POWER_CUT or twin._random.random() < 0.7):
                 twin._change(io)
@@ -94,7 +108,30 @@ class Disk(ModelDevice):
         return twin
 
 
+class Stranger(Disk):
+    """A disk that the pool must never write to."""
+
+    @classmethod
+    def copy_of(cls, disk, identity=None):
+        stranger = cls(disk.actual_bytes, name="stranger", tells_modified=False)
+        stranger.identity, stranger.under, stranger.medium = (
+            identity or disk.identity,
+            disk.under,
+            disk.medium.copy(),
+        )
+        return stranger
+
+    @classmethod
+    def foreign(cls, disk):
+        """It has that one's identity and size, and differs in every block."""
+        stranger = cls.copy_of(disk)
+        stranger.medium = Medium()
+        stranger.medium.pages = dict.fromkeys(range(-(-disk.actual_bytes // BLOCK)), FOREIGN_BLOCK)
+        return stranger
+
+
 class Host(ModelHost):
+    refuses_claims = None  # "new" ones, or "all"
     on_claim = None
     claim_seconds = 1 / 64
 
@@ -103,6 +140,8 @@ class Host(ModelHost):
 
     async def write_claim(self, identity, claim):
         await trio.sleep(self.claim_seconds)
+        if self.refuses_claims == "all" or (self.refuses_claims and identity not in self.claims):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         self.claims[identity] = claim
         if self.on_claim:
             self.on_claim(f"{identity} {claim}")
@@ -166,9 +205,21 @@ class World:
     started: bool = False
     cacheless: bool = False  # the pool has no cache device, or is getting its first or losing its last
     tag: int = 0
+    # What the operator has done. Worlds share these values, so each is replaced and never changed.
+    paths: dict = field(default_factory=dict)  # name: where the backing device is now
+    strangers: dict = field(default_factory=dict)  # by path
+    to_name: frozenset = frozenset()  # the images that a start cannot find by itself
+    to_trust: frozenset = frozenset()  # those whose place a copy has taken
+    cloned: frozenset = frozenset()  # those for which a start may ask for --trust-backing
+    cold: frozenset = frozenset()  # those whose clean blocks a start may drop
+    handed_back: frozenset = frozenset()  # by the last life
+    has_moved: bool = False  # and no start has taken note yet
+    old_copies: tuple = ()  # each has the cache devices by name, as they were before a start or a stop
+    claims_are_behind: bool = False
+    claims_have_failed: bool = False  # under this mount
 
     @classmethod
-    def new(cls, shape, chance):
+    def new(cls, shape, chance, any_identity=False):
         world = cls(shape)
         for number in range(shape.caches + shape.spares):
             buckets = max(16, shape.data_buckets - 4 * number) + chance.randrange(4)
@@ -176,15 +227,24 @@ class World:
             world.disks[f"c{number}"] = Disk(size, name=f"c{number}")
         for number in range(shape.backings + shape.spares):
             world._add_backing(f"d{number}", chance)
+            if any_identity:
+                world._draw_identity(f"d{number}", chance)
         world.members = {f"c{number}": f"cache{number}" for number in range(shape.caches)}
         return world
+
+    def _draw_identity(self, name, chance):
+        disk, kind = self.disks[name], chance.randrange(4)
+        if kind == 0:
+            disk.identity = f"path:{name}"
+        elif kind == 1:
+            disk.identity, disk.under = "model:cloned", f"the disk of {name}"
 
     def _add_backing(self, name, chance):
         size = 5 * MIB + chance.choice((0, 0, 3 * SECTOR, 1234))
         reach = self.shape.island_blocks * BLOCK // self.shape.backings // BLOCK * BLOCK + BLOCK
         islands = [(0, reach), (2 * MIB - reach, 2 * MIB + reach), (5 * MIB - reach, 5 * MIB + 3 * BLOCK)]
         disk = self.disks[name] = Disk(size, name=name, tells_modified=chance.random() < 0.5)
-        content = {}
+        self.paths[name], content = name, {}
         for start, end in islands:
             data = stamped(int(name[1:]), sectors_of(start, end - start))[: size - start]
             disk.poke(start, data)
@@ -196,6 +256,22 @@ class World:
     @property
     def caches(self):
         return [name for name in self.disks if name not in self.references]
+
+    @property
+    def registered(self):
+        return [name for name in self.references if self.facts.get(("registered", name)) == {True}]
+
+    @property
+    def is_calm(self):
+        """Between two mounts, with no change of the devices half done."""
+        is_changing = self.moving or self.cacheless or self.has_moved or self.ending == TAKEOVER
+        return bool(self.started and self.registered and not is_changing)
+
+    def copy_caches(self, seed):
+        return {name: self.disks[name].left_by(KILL, seed) for name in self.members}
+
+    def keep_as_old(self, copy):
+        self.old_copies = (*self.old_copies[-2:], copy)
 
     def learn_members(self, pool):
         self.members = {cache.location: cache.name for cache in pool.caches}
@@ -209,6 +285,7 @@ class World:
         """The machine as it would be if the server ended now. Nothing that this one does later reaches it."""
         after, chance = copy.copy(self), random.Random(seed)
         after.ending, after.troubled = ending, self.troubled and ending == TAKEOVER
+        after.claims_have_failed = self.claims_have_failed and ending == TAKEOVER
         after.disks = {
             name: disk.left_by(ending, chance.getrandbits(32)) for name, disk in self.disks.items()
         }
@@ -230,7 +307,11 @@ class World:
             # With no step, a cache device ends each transfer at once, as a file in memory may.
             seconds = (self.shape.step_seconds or (name in self.references) / 64) * slowness
             disk.timing = Steps(seconds, chance) if seconds else None
-        host = Host(self.disks)
+        devices = self.strangers | {self.paths.get(name, name): disk for name, disk in self.disks.items()}
+        for path, disk in devices.items():
+            disk.identity = f"path:{path}" if disk.is_address else disk.identity
+        host = Host(devices)
+        host.under = {disk: disk.under for disk in devices.values() if disk.under}
         if self.handover is None:
             self.handover = mmap.mmap(-1, HANDOVER_BYTES, mmap.MAP_PRIVATE)
         host.handover, host.claims = memoryview(self.handover), self.claims
