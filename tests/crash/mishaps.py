@@ -10,7 +10,7 @@ from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
 from tests.crash import checks
 from tests.crash.advice import ways_out
-from tests.crash.life import Life
+from tests.crash.life import Life, trace
 from tests.crash.reference import BrokenPromise
 from tests.crash.world import BLOCK, FOREIGN_BLOCK, KILL, POWER_CUT, Stranger
 
@@ -42,20 +42,22 @@ async def _in_the_log(world, name):
     return [], False
 
 
-async def _insist(life, plan, then, accepts=lambda plan: True):
-    """Answers each refusal with one of its flags. `then(plan)` runs in the pool that starts in the end."""
+async def _insist(life, plan, look, accepts):
+    """Adds to the plan, for each refusal, one of its flags that the user `accepts`. Then has a `look`."""
     for _ in range(MOST_REFUSALS):
         try:
             async with life.serving(plan):
-                await then(plan)
+                await look(life)
                 life.cut()
             return
         except FusecacheError as refusal:
             if life.pool:
                 raise
-            if not (plans := list(filter(accepts, ways_out(plan, refusal)))):
+            if not (plans := ways_out(plan, refusal)) and accepts(plan):
                 raise BrokenPromise(f"a refusal leaves no way out: {refusal}") from refusal
-        plan = life.chance.choice(plans)
+        if not (plans := list(filter(accepts, plans))):
+            return
+        vars(plan).update(vars(life.chance.choice(plans)))
     raise BrokenPromise(f"the flags that refusals name do not help: {plan}")
 
 
@@ -69,24 +71,24 @@ async def _shows(life, image, disk, what):
 async def another_content(life):
     """Another disk has the identity or the address of ours. It may differ in a single sample."""
     world, chance = life.world, life.chance
-    name = chance.choice(list(world.references))
+    name = chance.choice(sorted(world.cloned) or list(world.references))
+    world.cloned = world.to_trust = frozenset()  # nobody vouches for this one
     other = Stranger.foreign(world.disks[name])
     if chance.random() < 0.5 and (sampled := (await _in_the_log(world, name))[0]):
         other.medium = world.disks[name].medium.copy()
         other.poke(chance.choice(sampled) * BLOCK, FOREIGN_BLOCK)
     life.put(world.paths[name], other)
 
-    async def then(plan):
+    async def look(life):
         if (image := life.pool.images.get(name)) and image.backing.device.inner:
             await image.drain()
             await _shows(life, image, other, "cached data was served for another disk")
         await checks.content_is_right(life, set(life.pool.images) - {name})
 
     def gives_up_only_its_data(plan):
-        return plan.discard_of == [name] and not plan.trust
+        return {name}.issuperset(plan.discard_of) and not (plan.trust or plan.roll_back or plan.discard_dirty)
 
-    if not (world.to_name or world.to_trust):
-        await _insist(life, life.plan(), then, gives_up_only_its_data)
+    await _insist(life, life.plan(), look, gives_up_only_its_data)
 
 
 @in_one_life
@@ -115,43 +117,40 @@ async def another_identity(life):
             raise
 
 
-@in_one_life
-async def an_old_copy(life):
+async def an_old_copy(world, chance):
     """Of all cache devices or of one. The pool has the newest data, or what the user has asked for."""
-    world, chance = life.world, life.chance
     copies = [each for each in world.old_copies if each.keys() == world.members.keys()]
     if not copies or world.claims_are_behind:
-        return None
+        return
     copy, one = chance.choice(copies), chance.choice(list(world.members))
     restored = chance.choice((list(copy), [one]))
-    life.note(f"an old copy of {restored}")
-    for name in restored:
-        life.put(name, copy[name].left_by(KILL, 0))
+    trace.debug("an old copy of %s", restored)
+    world.strangers = {}  # with a disk's original, from before it was cloned, an old copy would be right
+    world.disks |= {name: copy[name].left_by(KILL, 0) for name in restored}
     plan = Plan(list(world.members), [(name, world.paths[name]) for name in world.references])
+    if len(restored) < len(copy) and chance.random() < 0.3:
+        plan.caches, plan.without = [one], [each for name, each in world.members.items() if name != one]
 
-    async def then(plan):
+    async def look(life):
         if plan.discard_dirty:
             return
         # A disk that has been replaced since the copy was taken is a stranger to it.
         present = {name for name, image in life.pool.images.items() if not image.refused}
         for name in sorted(present.intersection(plan.discard_of)):
-            await _shows(life, life.pool.images[name], world.disks[name], "its dirty data was not given up")
+            await _shows(life, life.pool.images[name], life.world.disks[name], "its dirty data was kept")
         flagged = {*plan.discard_of, *plan.roll_back, *plan.trust}
         await checks.content_is_right(life, present - flagged)
         for name in sorted(flagged & present) if not world.damaged else ():
             await life.pool.images[name].drain()
 
-    if len(restored) == len(copy):
-        return await _insist(life, plan, then)
-    if chance.random() < 0.3:
-        plan.caches, plan.without = [one], [each for name, each in world.members.items() if name != one]
-    try:
-        async with life.serving(plan):
-            await then(plan)
-            life.cut()
-    except FusecacheError:
-        if life.pool:
-            raise
+    async def start(life):
+        await _insist(life, plan, look, accepts=lambda plan: len(restored) == len(copy))
+
+    if chance.random() < 0.5:
+        life = Life(world, chance)
+        life.steps_left = chance.randint(1, 10 + 12 * len(copy))
+        world = await life.run(start)
+    await Life(world, chance).run(start)
 
 
 @in_one_life

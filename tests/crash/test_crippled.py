@@ -28,10 +28,10 @@ def test_an_engine_that_fails_every_request_after_a_fault_is_caught(monkeypatch)
 
 
 def test_an_engine_that_compares_a_single_sample_is_caught(monkeypatch):
-    hash_blocks, sign_of_change = content.hash_blocks, content.other_content.__code__
+    hash_blocks, resample = content.hash_blocks, content.resample.__code__
 
     def first_only(device, blocks):
-        is_comparing = sys._getframe(1).f_code is sign_of_change
+        is_comparing = sys._getframe(1).f_code is resample
         return hash_blocks(device, blocks[:1] if is_comparing else blocks)
 
     monkeypatch.setattr(content, "hash_blocks", first_only)

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 import trio
 
 from fusecache.devices.core import Op
-from tests.crash import changes, checks, workload
+from tests.crash import changes, checks, mishaps, moves, workload
 from tests.crash.life import Life
 from tests.crash.simulator import format_caches
 from tests.crash.virtual import in_virtual_time
@@ -52,6 +52,10 @@ class Trial:
         assert len(self.cuts) > 2 or self.ending == TAKEOVER, "the operation wrote nothing"
         for world in self.cuts:
             await self.live(script, world)
+
+    async def suffer(self, mishap):
+        for world in self.cuts:
+            await mishap(world.left_by(KILL, 0), self.chance)
 
 
 async def fill(life):
@@ -196,6 +200,56 @@ def one_fails_and_the_other_is_lost(mode):
     return function
 
 
+async def discard_of_a_whole_image(trial):
+    """It takes every sample, while the image has dirty data and before it gets more."""
+
+    async def script(life):
+        async with life.serving() as pool:
+            await _prepare(life, [fill])
+            with trial.cutting(life, serving=False):
+                for image in pool.images.values():
+                    await workload.write(life, image, 0, image.size_bytes, discard=True)
+                    await workload.write(life, image, 0, BLOCK)
+                    await workload.flush(life, image)
+            life.cut()
+
+    await format_caches(trial.world)
+    await trial.live(script)
+    await trial.suffer(mishaps.another_content)
+
+
+async def start_on_a_copy(trial):
+    """The operator vouches for a copy of a backing device, and then something else takes its place."""
+
+    async def script(life):
+        async with life.serving():
+            await _prepare(life, [fill])
+
+    await format_caches(trial.world)
+    world = await trial.live(script)
+    moves.clone(world, trial.chance)
+    world.has_moved = True
+    await trial.live(trial.cut_start, world)
+    await trial.suffer(mishaps.another_content)
+    await trial.check()
+
+
+async def old_copy_after_a_drain(trial):
+    async def script(life):
+        async with life.serving() as pool:
+            await _prepare(life, [fill])
+            life.world.keep_as_old(life.world.copy_caches(0))
+            await fill(life)
+            for image in pool.images.values():
+                await workload.drain(life, image)
+            trial.cuts += [life.left_by(POWER_CUT)] * 4
+            life.cut()
+
+    await format_caches(trial.world)
+    await trial.live(script)
+    await trial.suffer(mishaps.an_old_copy)
+
+
 TRIALS = {
     "first start": start(crash=False),
     "start": start(fill, crash=False),
@@ -208,6 +262,9 @@ TRIALS = {
         f"a cache device fails in {mode}, and the other is lost": one_fails_and_the_other_is_lost(mode)
         for mode in ("writeback", "writethrough")
     },
+    "discard of a whole image": discard_of_a_whole_image,
+    "start on a copy": start_on_a_copy,
+    "old copy after a drain": old_copy_after_a_drain,
     "drain": live_change(changes.drain, fill),
     "checkpoint": live_change(changes.checkpoint, fill),
     "detach": live_change(changes.detach, fill),

@@ -136,6 +136,10 @@ class Backing:
                 async with self._turns:
                     await self._flush()
         self.notice_losses()
+        # A write that ended just before a flush began is covered by it, though it was exposed too late.
+        if self._exposed and self._flushed_writes == self.device.writes_ended:
+            self._exposed = []
+            self._handover.exposed[self._entry.number] = False
 
     async def _flush(self) -> None:
         self.notice_losses()

@@ -37,13 +37,24 @@ async def is_clearly(device: Device, record: BackingRecord) -> bool:
     )
 
 
-async def other_content(device: Device, record: BackingRecord, modified_ns: int | None = None) -> str | None:
+async def other_content(device: Device, record: BackingRecord) -> str | None:
     """How the device differs from the record, if it does. Raises OSError if it cannot be read at all."""
+    return difference(device, record, await resample(device, record), None)
+
+
+async def resample(device: Device, record: BackingRecord) -> dict[int, int]:
+    """What the device has in the blocks of the record's samples. Raises OSError if it cannot be read."""
     found = await hash_blocks(
         device, [each for each in record.samples if each < device.size_bytes // BLOCK_BYTES]
     )
     if record.samples and not found:
         await device.read(0, min(BLOCK_BYTES, device.size_bytes))
+    return found
+
+
+def difference(
+    device: Device, record: BackingRecord, found: dict[int, int], modified_ns: int | None
+) -> str | None:
     for block, value in found.items():
         if value != record.samples[block]:
             return f"its content differs at {format_range(block * BLOCK_BYTES, BLOCK_BYTES)}"

@@ -28,14 +28,16 @@ async def distrust_old_copy(image: Image, examined: Examined, verdict: Verdict) 
     history = examined.facts.history
     if history.newer_cache and history.claims.get(history.claim_name) is history.newer_cache:
         image.claim.adopt(history.claim_name, history.newer_cache)
-        await image.claim.renew(trust="nothing" if verdict.dirty_ends_at == 0 else "dirty", samples={})
+        await image.claim.renew(
+            trust="nothing" if verdict.dirty_ends_at == 0 else "dirty", samples=examined.samples
+        )
 
 
 async def accept(devices: OpenDevices, image: Image, examined: Examined, verdict: Verdict) -> Ranges:
     """Drops what cannot be trusted, durably, before the claim forgets why. Returns what was given up."""
     device, found, history = examined.device, examined.found, examined.facts.history
     given_up = (
-        await _drop_distrusted(image, verdict, history) if verdict.distrust and image.store else Ranges()
+        await _drop_distrusted(image, examined, verdict) if verdict.distrust and image.store else Ranges()
     )
     await _retire_other_claims(devices, image, history)
     image.entry.amend(seal=None)
@@ -59,8 +61,8 @@ async def accept(devices: OpenDevices, image: Image, examined: Examined, verdict
     return given_up
 
 
-async def _drop_distrusted(image: Image, verdict: Verdict, history: History) -> Ranges:
-    given_up = Ranges()
+async def _drop_distrusted(image: Image, examined: Examined, verdict: Verdict) -> Ranges:
+    given_up, history = Ranges(), examined.facts.history
     if image.cached.count("blocks"):
         logger.warning("%s: dropping its clean cached data, as %s", image.name, verdict.distrust)
     image.volume.cancel_fills(0, WORD_BLOCK)
@@ -70,7 +72,9 @@ async def _drop_distrusted(image: Image, verdict: Verdict, history: History) -> 
         given_up = await image.salvage.give_up(Ranges([(verdict.dirty_ends_at, image.size_bytes)]))
     await image.cached.drop_clean(0, image.size_bytes)
     if not verdict.keeps_samples:
-        image.entry.amend(samples={}, modified_ns=None)
+        # Dirty data that stays is never without samples, or a crash would let it go home to any disk.
+        samples = examined.samples if examined.device else image.record.samples
+        image.entry.amend(samples=samples if image.dirty_bytes else {}, modified_ns=None)
     elif history.own.trust != "all":
         image.entry.amend(samples=history.own.samples, modified_ns=None)
     return given_up

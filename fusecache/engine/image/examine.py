@@ -4,7 +4,7 @@ import errno
 import os
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import msgspec
 import trio
@@ -40,6 +40,7 @@ class Examined:
     facts: Facts
     device: Device | None = None
     found: BackingRecord | None = None
+    samples: dict[int, int] = field(default_factory=dict)  # of `device`, in the blocks that were compared
 
 
 async def _history(
@@ -140,7 +141,8 @@ async def _examine_open(
         record = msgspec.structs.replace(record, samples=history.own.samples, modified_ns=None)
     async with _cancellable(device) as guard:
         modified_ns = None if record.modified_ns is None else await device.modified_ns()
-        change = await content.other_content(guard, record, modified_ns) if image.store else None
+        samples = await content.resample(guard, record) if image.store else {}
+        change = content.difference(device, record, samples, modified_ns) if image.store else None
         for peer in peers if change and match == Match.UNKNOWN else ():
             if (
                 peer.name != image.name
@@ -161,7 +163,7 @@ async def _examine_open(
         is_unsealed=is_unsealed,
         is_dirty_beyond=len(beyond) > 0,
     )
-    return Examined(facts, device, found)
+    return Examined(facts, device, found, samples)
 
 
 @asynccontextmanager
