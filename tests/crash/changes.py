@@ -109,8 +109,13 @@ async def register(life):
         life.in_use[name] = set()
 
 
+def _can_withdraw_claims(life):
+    """Else a claim would go on speaking of dirty data, and the disk's next user would be refused."""
+    return not life.world.claims_have_failed
+
+
 async def unregister(life):
-    if len(life.in_use) > 1 and (image := _some_image(life)):
+    if len(life.in_use) > 1 and _can_withdraw_claims(life) and (image := _some_image(life)):
         name, world = image.name, life.world
         under_way = life.in_use.pop(name)
         while under_way:
@@ -140,7 +145,7 @@ async def add_cache(life):
 
 async def remove_cache(life):
     world, pool = life.world, life.pool
-    if not pool.caches or world.moving:
+    if not pool.caches or world.moving or not _can_withdraw_claims(life):
         return
     cache = life.chance.choice(pool.caches)
     name = cache.location

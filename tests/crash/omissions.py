@@ -18,17 +18,26 @@ import click
 from fusecache.engine.backing.backing import Backing
 from fusecache.engine.backing.barrier import Barrier
 from fusecache.engine.backing.claim import ClaimKeeper
+from fusecache.engine.backing.entry import Entry
 from fusecache.engine.backing.intents import Intents
 from fusecache.engine.backing.samples import Samples
+from fusecache.engine.caches import assembly
 from fusecache.engine.caches.caches import Caches
-from fusecache.engine.image import attachment, connect
+from fusecache.engine.identity import matching
+from fusecache.engine.identity.history import read_history
+from fusecache.engine.identity.members import refuse_old_member
+from fusecache.engine.image import attachment, connect, examine
 from fusecache.engine.image.image import Image
 from fusecache.engine.io.direct import Direct
 from fusecache.engine.io.fallback import Fallback
 from fusecache.engine.io.flushes import Flushes
 from fusecache.engine.io.writes import Writes
 from fusecache.engine.manage import register_backing, stop
+from fusecache.engine.manage.arrivals import Arrivals
+from fusecache.engine.manage.start import _Start
+from fusecache.engine.plan import Consent
 from fusecache.engine.pool import Pool
+from fusecache.engine.ranges import Ranges
 from fusecache.engine.writeback.cleaner import Cleaner
 from fusecache.store import log
 from fusecache.store.log import Log
@@ -61,6 +70,18 @@ def no_position(real, *arguments, **options):
     return real(*arguments, **options | {"position": 0})
 
 
+def no_generation(real, keeper):
+    return real(keeper)[0], 0
+
+
+def no_seal(real, entry, **changes):
+    return real(entry, **{key: value for key, value in changes.items() if key != "seal"})
+
+
+def only_the_new_identity(real, host, superblock, old, new, has_clone):
+    return real(host, superblock, old and new, new, has_clone)
+
+
 def no_flush(skipped):
     def write(real, device, *arguments):
         turns = iter((1, 2))
@@ -91,6 +112,7 @@ class Omission:
     scene: str = "plain"
     instead: Callable = nothing
     shape: Shape = SEVERAL  # of a trial's pool
+    also: Callable | None = None  # a second caller, which would make up for the first
 
     def _owner(self):
         """Where the caller looks the callee up: a method in its class, a function in the caller's module."""
@@ -105,7 +127,9 @@ class Omission:
         run = None if self.scene in TRIALS else Run(seed, self.scene)
 
         def stand_in(*arguments, **options):
-            if sys._getframe(1).f_code is self.caller.__code__:
+            frame = sys._getframe(1)
+            frame = frame.f_back if frame.f_code.co_name == "<dictcomp>" else frame
+            if frame.f_code in (self.caller.__code__, (self.also or self.caller).__code__):
                 return at_site(run, *arguments, **options)
             return self.callee(*arguments, **options)
 
@@ -140,6 +164,7 @@ class Omission:
 
 # Left out, since no promise rests on them: the commit of a growth, which a start would repeat; the commit
 # before a claim is withdrawn, which spares a needless refusal; and the checkpoint before a device leaves.
+# The second save of a stop matters only in a pool too large for the checkpoint that comes before it.
 OMISSIONS = {
     "flush of a batch": Omission(Log.flush, Log._write_batch),
     "flush of what recovery found": Omission(Log.flush, Store.activate),
@@ -193,6 +218,46 @@ OMISSIONS = {
     ),
     "claim before leaving a failed cache": Omission(
         ClaimKeeper.lower_trust, Fallback.leave_failed_cache, "faults"
+    ),
+    "claim of the generation": Omission(
+        ClaimKeeper._age, ClaimKeeper._write, "old copy after a start", no_generation
+    ),
+    "claim of a start's generation": Omission(
+        ClaimKeeper.restore_trust, connect.accept, "old copy after writing through"
+    ),
+    "claim of a stop's generation": Omission(ClaimKeeper.renew, stop._leave_claim, "old copy after a stop"),
+    "new generation after a drain": Omission(ClaimKeeper.advance, Image.drain, "old copy after a drain"),
+    "claim against an old copy, before it is made new": Omission(
+        connect.distrust_old_copy, _Start._activate, "old copy after a start"
+    ),
+    "claim on the former identity": Omission(
+        read_history, examine._history, "start on a copy, after a failed cache", only_the_new_identity
+    ),
+    "second save of a start": Omission(Store._tell_generations, Store.activate, "old copy after a start"),
+    "check of a member's generation": Omission(
+        refuse_old_member, assembly._cache_for, "old copy after a start", lambda real, *arguments: None
+    ),
+    "record of a hand-back": Omission(Entry.amend, stop.stop, "operator", no_seal, also=stop._leave_evidence),
+    "spare samples before a strike": Omission(
+        Samples.keep_some_outside, Barrier.before_write, "discard of a whole image"
+    ),
+    "samples of a disk that is vouched for": Omission(
+        Entry.amend,
+        connect._drop_distrusted,
+        "start on a copy",
+        lambda real, entry, **changes: real(entry, **changes | {"samples": {}}),
+    ),
+    "comparison of identities": Omission(
+        matching._differ, matching.compare, "operator", lambda *arguments: False
+    ),
+    "unflushed writes in a stop's verdict": Omission(
+        Backing.unflushed, stop._outcomes, "stop with a failing flush", lambda real, backing: Ranges()
+    ),
+    "choice of whose data is given up": Omission(
+        Consent.choose,
+        Arrivals._judge,
+        "consent for one image",
+        lambda real, consent, in_trouble: {*consent.names, *in_trouble} if consent else set(),
     ),
 }
 

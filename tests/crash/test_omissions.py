@@ -14,6 +14,10 @@ FOUND_AT_ONCE = {
     "backing flush of a stop",
     "commit of an intent",
     "claim before dirty data",
+    "claim of the generation",
+    "second save of a start",
+    "spare samples before a strike",
+    "choice of whose data is given up",
 }
 LONG = [pytest.mark.long, pytest.mark.timeout(1200)]
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 import trio
 
 from fusecache.devices.core import Op
-from tests.crash import changes, checks, mishaps, moves, workload
+from tests.crash import changes, checks, faults, mishaps, moves, workload
 from tests.crash.life import Life
 from tests.crash.simulator import format_caches
 from tests.crash.virtual import in_virtual_time
@@ -15,6 +15,8 @@ from tests.crash.world import BLOCK, KIB, KILL, POWER_CUT, TAKEOVER, Shape, Worl
 ONE = Shape(caches=1, backings=2, spares=1, island_blocks=6)
 SEVERAL = Shape(caches=2, backings=2, spares=1, island_blocks=6, bucket_bytes=32 * KIB, data_buckets=24)
 LARGE = Shape(caches=3, backings=2, spares=1, island_blocks=96, bucket_bytes=64 * KIB, data_buckets=64)
+
+MISHAPS = 6  # in a trial, as each draws its own details
 
 
 class Trial:
@@ -218,36 +220,87 @@ async def discard_of_a_whole_image(trial):
     await trial.suffer(mishaps.another_content)
 
 
-async def start_on_a_copy(trial):
-    """The operator vouches for a copy of a backing device, and then something else takes its place."""
+def start_on_a_copy(*steps):
+    """The operator vouches for a copy of a backing device, and then something else may take its place."""
 
-    async def script(life):
-        async with life.serving():
-            await _prepare(life, [fill])
+    async def function(trial):
+        await format_caches(trial.world)
+        world = await trial.live(_life_of(*steps))
+        moves.clone(world, trial.chance)
+        world.has_moved = True
+        await trial.live(trial.cut_start, world)
+        await trial.suffer(mishaps.another_content)
+        await trial.check()
 
-    await format_caches(trial.world)
-    world = await trial.live(script)
-    moves.clone(world, trial.chance)
-    world.has_moved = True
-    await trial.live(trial.cut_start, world)
-    await trial.suffer(mishaps.another_content)
-    await trial.check()
+    return function
 
 
-async def old_copy_after_a_drain(trial):
+def _life_of(*steps):
     async def script(life):
         async with life.serving() as pool:
-            await _prepare(life, [fill])
-            life.world.keep_as_old(life.world.copy_caches(0))
-            await fill(life)
-            for image in pool.images.values():
-                await workload.drain(life, image)
-            trial.cuts += [life.left_by(POWER_CUT)] * 4
-            life.cut()
+            await _prepare(life, steps)
+            flushes = {name: life.world.references[name].begin_flush() for name in pool.images}
+        checks.verdict_is_true(life, flushes)
 
-    await format_caches(trial.world)
-    await trial.live(script)
-    await trial.suffer(mishaps.an_old_copy)
+    return script
+
+
+async def _rewrite(life):
+    """Dirty data on every cache device, in blocks that no sample covers."""
+    for image in life.pool.images.values():
+        await image.set("writeback_running", 0)
+        for _ in range(life.chance.randint(1, 12)):
+            await workload.write(life, image, 2 * BLOCK, 2 * BLOCK)
+        await workload.flush(life, image)
+
+
+async def _rewrite_the_dirty_data(life):
+    for image in life.pool.images.values():
+        await workload.write(life, image, *life.world.spans(image.name, image.size_bytes)[1])
+        await workload.flush(life, image)
+
+
+async def _write_through(life):
+    for name, image in life.pool.images.items():
+        with life.changing(("mode", name), "writethrough"):
+            await image.set("cache_mode", "writethrough")
+
+
+async def _copy_the_cache(life):
+    life.world.keep_as_old(life.world.copy_caches(0))
+
+
+async def _drain_all(life):
+    for image in life.pool.images.values():
+        await workload.drain(life, image)
+
+
+async def _drop_unflushed_writes(life):
+    life.world.troubled = True
+    faults.allow_dropped_writes(life)
+    for name in life.pool.images:
+        life.world.disks[name].fail(Op.FLUSH, times=1)
+
+
+async def _crash(life):
+    life.cut()
+    await trio.lowlevel.checkpoint()
+
+
+def mishap_after(mishap, *lives, copy_between=False):
+    """Each life is a list of steps, and ends in a stop unless one of those is a crash."""
+
+    async def function(trial):
+        world = trial.world
+        await format_caches(world)
+        for steps in lives:
+            if copy_between and world.started:
+                world.keep_as_old(world.copy_caches(0))
+            world = await trial.live(_life_of(*steps), world)
+        trial.cuts = [world] * MISHAPS
+        await trial.suffer(mishap)
+
+    return function
 
 
 TRIALS = {
@@ -263,8 +316,23 @@ TRIALS = {
         for mode in ("writeback", "writethrough")
     },
     "discard of a whole image": discard_of_a_whole_image,
-    "start on a copy": start_on_a_copy,
-    "old copy after a drain": old_copy_after_a_drain,
+    "start on a copy": start_on_a_copy(fill),
+    "start on a copy, after a failed cache": start_on_a_copy(
+        fill, _leave_failed_cache, _rewrite_the_dirty_data
+    ),
+    "old copy after a start": mishap_after(
+        mishaps.an_old_copy, [_rewrite], [_rewrite, _crash], copy_between=True
+    ),
+    "old copy after writing through": mishap_after(
+        mishaps.an_old_copy, [_rewrite], [_write_through, _rewrite, _crash], copy_between=True
+    ),
+    "old copy after a stop": mishap_after(mishaps.an_old_copy, [_rewrite, _copy_the_cache, _rewrite]),
+    "old copy after a drain": mishap_after(
+        mishaps.an_old_copy, [_rewrite, _copy_the_cache, _rewrite, _drain_all, _crash]
+    ),
+    "consent for one image": mishap_after(mishaps.consent_for_one_image, [fill]),
+    "recover from a read-only cache": mishap_after(mishaps.a_read_only_cache, [fill]),
+    "stop with a failing flush": mishap_after(mishaps.another_content, [_detach_all, _drop_unflushed_writes]),
     "drain": live_change(changes.drain, fill),
     "checkpoint": live_change(changes.checkpoint, fill),
     "detach": live_change(changes.detach, fill),
