@@ -1,5 +1,7 @@
 """Bytes rot on the cache device, and commands are aimed at a cache that holds the only copy of some data."""
 
+import shutil
+
 import pytest
 
 from fusecache.store.geometry import HEADER_BYTES, SUPERBLOCK_OFFSETS
@@ -125,6 +127,7 @@ def test_rot_in_the_journal_or_a_checkpoint_never_gives_wrong_bytes(scratch, end
 
     for page in log[:: -max(1, len(log) // pages)][:pages]:
         write_at(cache, 0, sound)
+        shutil.rmtree(scratch.state / "claims", ignore_errors=True)  # or it would be an old copy
         flip(cache, page + 70)
         before = digests(cache, scratch.path / "data.img")
         result = fusecache("mount", mount.path, "--cache", cache, status=None)

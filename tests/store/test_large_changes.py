@@ -130,7 +130,7 @@ async def test_a_policy_serves_while_it_learns_and_ends_knowing_every_bucket(aut
     async with full_image(2 * GIB, policy, "writeback", bucket=64 * KIB) as (rig, image):
         client, index, steps = Client(image), image.store.index, 0
         await client.work(300)
-        index.policy = make_policy(index, rig.running.settings)
+        index.policy = make_policy(index, image.caches.settings)
         while index.policy.learn():
             await client.work(150)
             await image.drain()

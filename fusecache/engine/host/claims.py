@@ -69,7 +69,8 @@ def _read(path: Path) -> Claim | None:
         return None
     except OSError:
         raw = b""
-    body = _body_of(raw[SLOT_BYTES:]) or _body_of(raw[:SLOT_BYTES]) if raw.startswith(b'{"spare"') else raw
+    has_slots = len(raw) == 2 * SLOT_BYTES
+    body = _body_of(raw[SLOT_BYTES:]) or _body_of(raw[:SLOT_BYTES]) if has_slots else raw
     try:
         return msgspec.json.decode(body, type=Claim)
     except (msgspec.MsgspecError, ValueError):
@@ -92,7 +93,7 @@ def _write(path: Path, claim: Claim) -> None:
         claim = msgspec.structs.replace(claim, caches=claim.caches[:-1])  # they only serve messages
     with contextlib.suppress(FileNotFoundError, PermissionError), path.open("r+b", buffering=0) as file:
         old = file.read()
-        if len(old) == 2 * SLOT_BYTES and old.startswith(b'{"spare"'):
+        if len(old) == 2 * SLOT_BYTES:
             # The slot that a reader would take is touched last.
             for number in (0, 1) if _body_of(old[SLOT_BYTES:]) else (1, 0):
                 os.pwrite(file.fileno(), slots[number], number * SLOT_BYTES)

@@ -110,9 +110,9 @@ OLD_COPY = Case(
     applies=lambda facts: facts.history.newer_cache,
     cause="the cache is an older copy",
     refuses=lambda facts: facts.dirty_bytes or _is_dirty(facts.history.newer_cache),
-    refusal="the cache is out of date, an older copy or one that had failed: {location} has been used without "
-    "this cache, with {newer}. Nothing was written; put that back, keep the disk as it is with {discard}, "
-    "or go back to this cache's data with --roll-back {word}",
+    refusal="the cache is out of date, an older copy or one that had failed: {location} has been used "
+    "without this cache, with {newer}. Nothing was written; put that back, keep the disk as it is with "
+    "{discard}, or go back to this cache's data with --roll-back {word}",
     keeps=lambda facts, allowed: allowed.roll_back,
 )
 STRANGER = Case(
