@@ -5,7 +5,7 @@ PIP_INSTALL := $(BIN)/pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest -n 2
 COPY_SOURCES := tar -c --exclude '*.so' --exclude __pycache__ \
 	pyproject.toml README.md fusecache cli tests examples docs | tar -x -C
-CYTHON_FILES := $(filter-out fusecache/devices/% fusecache/fs/%,$(shell find fusecache -name '*.pyx' -o -name '*.pxd'))
+CYTHON_FILES := $(shell find fusecache -name '*.pyx' -o -name '*.pxd')
 export PATH := $(PATH):/usr/sbin:/sbin
 
 # Where `make install` puts the program's own environment, and the links to its two commands.

@@ -5,13 +5,10 @@ direct write to another sector of the same page.
 """
 
 import errno
-from collections.abc import Callable, Generator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Generator
+from typing import Protocol
 
 from fusecache.devices.core import Buffer, Io, Op
-
-if TYPE_CHECKING:
-    from fusecache.devices.queued import QueuedDevice
 
 ZEROS_PER_WRITE = 1 << 20
 
@@ -25,11 +22,19 @@ class _Step(Io):
         self.then(error)
 
 
+class UnderWay(Protocol):
+    op: Op
+    offset: int
+    length: int
+
+
 class Aligner:
     """A write to part of a block is a *patch*: read, change, write. Nothing may write there meanwhile."""
 
-    def __init__(self, device: "QueuedDevice") -> None:
-        self.device = device
+    def __init__(
+        self, enqueue: Callable[[Io], None], transfers: Collection[UnderWay], alignment: Callable[[], int]
+    ) -> None:
+        self._enqueue, self._transfers, self._alignment = enqueue, transfers, alignment
         self.patches: list[Io] = []  # those under way, and every write that waits for or behind one
         self._running: set[Io] = set()
 
@@ -38,7 +43,7 @@ class Aligner:
             self.patches.append(io)
             self.advance()
         elif self._is_aligned(io):
-            self.device.enqueue(io)
+            self._enqueue(io)
         else:
             self._run(self._read(io), io.complete)
 
@@ -47,7 +52,7 @@ class Aligner:
         while (io := self._next_ready()) is not None:
             if self._is_aligned(io):
                 self.patches.remove(io)
-                self.device.enqueue(io)
+                self._enqueue(io)
             else:
                 self._start_patch(io)
 
@@ -62,10 +67,10 @@ class Aligner:
             io.complete(errno.EIO)
 
     def _is_aligned(self, io: Io) -> bool:
-        return (io.offset | io.length | io.start) % self.device.alignment == 0
+        return (io.offset | io.length | io.start) % self._alignment() == 0
 
     def _blocks(self, offset: int, length: int) -> tuple[int, int]:
-        block, end = self.device.alignment, offset + length
+        block, end = self._alignment(), offset + length
         return offset - offset % block, end + -end % block
 
     def _next_ready(self) -> Io | None:
@@ -79,7 +84,7 @@ class Aligner:
                 if self._is_aligned(io):
                     return io
                 if writing is None:
-                    writing = [each for each in self.device.transfers if each.op in (Op.WRITE, Op.ZERO)]
+                    writing = [each for each in self._transfers if each.op in (Op.WRITE, Op.ZERO)]
                 if not any(start < each.offset + each.length and each.offset < end for each in writing):
                     return io
             taken.append((start, end))
@@ -101,7 +106,7 @@ class Aligner:
         if step is None:
             return finish(error)
         step.then = lambda result: self._run(steps, finish, result)
-        return self.device.enqueue(step)
+        return self._enqueue(step)
 
     def _read(self, io: Io) -> Steps:
         start, end = self._blocks(io.offset, io.length)
@@ -110,7 +115,7 @@ class Aligner:
         io.view()[:] = bounce.view()[io.offset - start :][: io.length]
 
     def _write(self, offset: int, data: bytes | memoryview) -> Steps:
-        block = self.device.alignment
+        block = self._alignment()
         start, end = self._blocks(offset, len(data))
         bounce = Buffer.empty(end - start)
         edges = {edge - edge % block for edge in (offset, offset + len(data)) if edge % block}
@@ -120,7 +125,7 @@ class Aligner:
         yield _Step(Op.WRITE, start, end - start, bounce)
 
     def _zero(self, io: Io) -> Steps:
-        block = self.device.alignment
+        block = self._alignment()
         head = min(-io.offset % block, io.length)
         tail = (io.length - head) % block
         if head:

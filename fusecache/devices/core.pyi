@@ -1,5 +1,12 @@
+import sys
 from collections.abc import Awaitable, Callable
 from enum import IntEnum
+from typing import type_check_only
+
+import trio
+from typing_extensions import disjoint_base
+
+__pyx_capi__: dict[str, object]
 
 class Op(IntEnum):
     READ = 0
@@ -7,6 +14,7 @@ class Op(IntEnum):
     FLUSH = 2
     ZERO = 3
 
+@disjoint_base
 class Buffer:
     size: int
     def __init__(self, size: int) -> None: ...
@@ -15,10 +23,15 @@ class Buffer:
     @staticmethod
     def copy_of(data: bytes | bytearray | memoryview) -> Buffer: ...
     def view(self) -> memoryview: ...
-    def __buffer__(self, flags: int, /) -> memoryview: ...
+    if sys.version_info >= (3, 12):
+        def __buffer__(self, flags: int, /) -> memoryview: ...
+    else:
+        @type_check_only
+        def __buffer__(self, flags: int, /) -> memoryview: ...
 
 def trim_buffers() -> None: ...
 
+@disjoint_base
 class Io:
     op: Op
     offset: int
@@ -31,16 +44,21 @@ class Io:
     def view(self) -> memoryview: ...
     def complete(self, error: int) -> None: ...
 
+@disjoint_base
 class Waiter:
     woken: bool
     def wake(self) -> None: ...
     async def wait(self) -> None: ...
 
+def refuse_abort(raise_cancel: object) -> trio.lowlevel.Abort: ...
+
+@disjoint_base
 class AwaitedIo(Io):
     waiter: Waiter
     error: int
     async def result(self) -> None: ...
 
+@disjoint_base
 class Device:
     location: str  # a path or URI that is safe to show: it holds no credential
     identity: str  # the same for the same disk under any name, and after a reboot

@@ -1,5 +1,13 @@
-from fusecache.devices.core import Device
+from typing import final
 
+from typing_extensions import disjoint_base
+
+from fusecache.devices.core import Device, Io
+
+@final
+class GuardedIo(Io): ...
+
+@disjoint_base
 class Guard(Device):
     inner: Device | None
     abandoned: bool

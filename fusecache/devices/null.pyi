@@ -1,5 +1,8 @@
+from typing_extensions import disjoint_base
+
 from fusecache.devices.core import Device
 
+@disjoint_base
 class NullDevice(Device):
     reads: int
     writes: int

@@ -1,8 +1,7 @@
 """A device that keeps nothing and takes no time, for replays that only count."""
 
+from libc.errno cimport EINVAL
 from libc.stdint cimport uint64_t
-
-from errno import EINVAL
 
 from fusecache.devices.core cimport FLUSH, READ, WRITE, Device, Io
 

@@ -1,5 +1,12 @@
+from typing_extensions import disjoint_base
+
 from fusecache.devices.core import Buffer, Device, Io, Op
 
+CLOSE_GRACE_SECONDS: float
+MOST_RESENDS: int
+RESEND_STEP_SECONDS: float
+
+@disjoint_base
 class Transfer:
     op: Op
     offset: int
@@ -8,7 +15,10 @@ class Transfer:
     start: int
     def view(self) -> memoryview: ...
     def finish(self, error: int) -> None: ...
+    def may_be_resent(self) -> bool: ...
+    async def resend(self) -> None: ...
 
+@disjoint_base
 class QueuedDevice(Device):
     alignment: int  # a power of two, for offsets, lengths and places in a buffer
     depth: int  # transfers beyond this many wait their turn

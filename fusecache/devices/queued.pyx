@@ -1,4 +1,4 @@
-"""What all real devices share: bounds, alignment, a limit on the queue's depth, and a close that never hangs."""
+"""What all real devices share: bounds, alignment, a queue of limited depth, and a close that never hangs."""
 
 from libc.errno cimport EAGAIN, EINVAL, EIO, EOPNOTSUPP, EROFS
 
@@ -71,7 +71,7 @@ cdef class QueuedDevice(Device):
         self.alignment, self.depth, self.lock_fd = 1, 128, -1
         self.transfers = set()
         self.backlog = deque()
-        self.aligner = Aligner(self)
+        self.aligner = Aligner(self.enqueue, self.transfers, lambda: self.alignment)
         self.patches = self.aligner.patches
 
     cpdef submit(self, Io io):

@@ -3,7 +3,7 @@ from fusecache.devices.queued cimport Transfer
 
 cdef class Ring:
     cdef void* uring
-    cdef readonly int fd              # readable while completions wait; a task of the ring's awaits it in trio
+    cdef readonly int fd              # readable while completions wait; the ring's own task awaits it
     cdef readonly unsigned in_flight
     cdef unsigned corks
     cdef object backlog

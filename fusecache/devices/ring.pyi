@@ -1,8 +1,16 @@
+from typing_extensions import disjoint_base
+
+__pyx_capi__: dict[str, object]
+
+RETRY_SECONDS: float
+
+@disjoint_base
 class Ring:
     fd: int
     in_flight: int
     def cork(self) -> None: ...
     def uncork(self) -> None: ...
     def reap(self) -> int: ...
+    async def serve(self) -> None: ...
 
 def current_ring() -> Ring | None: ...

@@ -64,7 +64,7 @@ RETRY_SECONDS = 0.002
 
 
 cdef class Ring:
-    def __init__(self):
+    def __cinit__(self):
         cdef unsigned[2] workers = [KERNEL_WORKERS, 0]
         cdef io_uring* uring = <io_uring*>calloc(1, sizeof(io_uring))
         if uring == NULL:
@@ -127,14 +127,17 @@ cdef class Ring:
         cdef unsigned length = min(transfer.length - transfer.done, <uint64_t>LONGEST_CALL)
         if entry == NULL:
             return False
+        cdef char* data = NULL if transfer.buffer is None else transfer.buffer.data + transfer.start
         if transfer.op == READ:
-            io_uring_prep_read(entry, fd, transfer.buffer.data + transfer.start + transfer.done, length, offset)
+            io_uring_prep_read(entry, fd, data + transfer.done, length, offset)
         elif transfer.op == WRITE:
-            io_uring_prep_write(entry, fd, transfer.buffer.data + transfer.start + transfer.done, length, offset)
+            io_uring_prep_write(entry, fd, data + transfer.done, length, offset)
         elif transfer.op == FLUSH:
             io_uring_prep_fsync(entry, fd, IORING_FSYNC_DATASYNC)
         else:
-            io_uring_prep_fallocate(entry, fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, transfer.length)
+            io_uring_prep_fallocate(
+                entry, fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, transfer.length
+            )
         if may_block:
             entry.flags |= IOSQE_ASYNC
         Py_INCREF(transfer)
@@ -181,7 +184,8 @@ cdef conclude(Transfer transfer, int result):
     cdef bint moves_data = transfer.op == READ or transfer.op == WRITE
     if result > 0:
         transfer.done += result
-    if result == -EINTR and transfer.op != FLUSH or result > 0 and moves_data and transfer.done < transfer.length:
+    cdef bint is_short = result > 0 and moves_data and transfer.done < transfer.length
+    if is_short or result == -EINTR and transfer.op != FLUSH:
         transfer.device.start(transfer)
     elif result == 0 and moves_data:
         transfer.finish(EIO)  # the device has shrunk

@@ -1,10 +1,20 @@
 from collections.abc import Callable, Mapping, Sequence
+from typing import final
 
 from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.engine.volume.request import Request
 from fusecache.fs.notes import Notes
 
+MAX_REQUEST_BYTES: int
+
+@final
+class Target: ...
+
+@final
+class KernelRequest(Request): ...
+
+@final
 class Requests:
     fuse_fd: int
     unanswered: int  # of those on images

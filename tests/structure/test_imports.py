@@ -28,18 +28,8 @@ def test_imports_point_down(graph, contract):
     assert breaches(graph, contract) == []
 
 
-@pytest.mark.xfail(strict=True, reason="the engine's parts import their owners")
 def test_no_module_is_in_a_circle(graph):
     assert circles(graph) == []
-
-
-def test_only_the_python_of_the_engine_is_in_a_circle(graph):
-    others = [
-        each
-        for each in circles(graph)
-        if not each.startswith("fusecache.engine.") or each.startswith("fusecache.engine.volume.")
-    ]
-    assert [each.split()[0] for each in others] == ["fusecache.devices.aligning", "fusecache.devices.queued"]
 
 
 @pytest.mark.parametrize(
