@@ -78,8 +78,8 @@ def no_seal(real, entry, **changes):
     return real(entry, **{key: value for key, value in changes.items() if key != "seal"})
 
 
-def only_the_new_identity(real, host, superblock, old, new, has_clone):
-    return real(host, superblock, old and new, new, has_clone)
+def only_the_new_identity(real, host, superblock, old, new, *rest):
+    return real(host, superblock, old and new, new, *rest)
 
 
 def no_flush(skipped):
@@ -193,7 +193,7 @@ OMISSIONS = {
     "commit of a struck sample": Omission(Samples.strike, Barrier.before_write, instead=no_version),
     "commit before writeback": Omission(Barrier.before_write, Cleaner._write_held, instead=no_position),
     "commit before a discard": Omission(Barrier.before_write, Direct.prepare, instead=no_position),
-    "commit of an admission": Omission(Caches.save_if_possible, connect.accept, "recovery of a failed cache"),
+    "commit of an admission": Omission(Caches.save_if_possible, connect.bind, "recovery of a failed cache"),
     "commit of an image's setting": Omission(Caches.save_if_possible, Image.set),
     "commit of the pool's setting": Omission(Caches.save_if_possible, Pool.set),
     "commit of a detach": Omission(Caches.save_if_possible, attachment._let_go, "detach"),
@@ -223,7 +223,7 @@ OMISSIONS = {
         ClaimKeeper._age, ClaimKeeper._write, "old copy after a start", no_generation
     ),
     "claim of a start's generation": Omission(
-        ClaimKeeper.restore_trust, connect.accept, "old copy after writing through"
+        ClaimKeeper.restore_trust, connect.bind, "old copy after writing through"
     ),
     "claim of a stop's generation": Omission(ClaimKeeper.renew, stop._leave_claim, "old copy after a stop"),
     "new generation after a drain": Omission(ClaimKeeper.advance, Image.drain, "old copy after a drain"),
@@ -232,6 +232,12 @@ OMISSIONS = {
     ),
     "claim on the former identity": Omission(
         read_history, examine._history, "start on a copy, after a failed cache", only_the_new_identity
+    ),
+    "owner of a claim on an address": Omission(
+        read_history,
+        examine._history,
+        "start with traded addresses",
+        lambda real, *arguments: real(*arguments[:-1]),
     ),
     "second save of a start": Omission(Store._tell_generations, Store.activate, "old copy after a start"),
     "check of a member's generation": Omission(

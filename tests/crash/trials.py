@@ -86,11 +86,11 @@ async def _remove_all_caches(life):
         await changes.remove_cache(life)
 
 
-async def _leave_failed_cache(life):
+async def _leave_failed_cache(life, names=("d0", "d1")):
     life.world.troubled = True
     for name in life.world.members:
         life.world.disks[name].fail(Op.WRITE)
-    for image in life.pool.images.values():
+    for image in map(life.pool.images.get, names):
         await workload.write(life, image, 0, 3 * BLOCK)
         await workload.flush(life, image)
 
@@ -235,6 +235,23 @@ def start_on_a_copy(*steps):
     return function
 
 
+async def start_with_traded_addresses(trial):
+    """The claim at one address speaks against a failed cache, and the other disk has dirty data there."""
+
+    async def fail_under_one(life):
+        await _leave_failed_cache(life, ["d0"])
+        await workload.write(life, life.pool.images["d0"], 4 * BLOCK, BLOCK)
+        await workload.flush(life, life.pool.images["d0"])
+
+    for name in trial.world.references:
+        trial.world.disks[name].identity = f"path:{name}"
+    await format_caches(trial.world)
+    world = await trial.live(_life_of(fill, fail_under_one, _crash))
+    moves.swap(world, trial.chance)
+    await trial.live(trial.cut_start, world)
+    await trial.check()
+
+
 def _life_of(*steps):
     async def script(life):
         async with life.serving() as pool:
@@ -320,6 +337,7 @@ TRIALS = {
     "start on a copy, after a failed cache": start_on_a_copy(
         fill, _leave_failed_cache, _rewrite_the_dirty_data
     ),
+    "start with traded addresses": start_with_traded_addresses,
     "old copy after a start": mishap_after(
         mishaps.an_old_copy, [_rewrite], [_rewrite, _crash], copy_between=True
     ),

@@ -1,6 +1,7 @@
 """What a stop reports, and what a start leaves for the next one to go by."""
 
 from fusecache.devices.core import Op
+from fusecache.engine.manage.register_backing import add_backing
 from fusecache.engine.plan import Plan
 from tests.rig import MIB, Rig, leave_dirty, noise, refused
 
@@ -24,3 +25,20 @@ async def test_a_disk_that_was_vouched_for_and_then_failed_is_still_told_from_an
     rig.disk.heal()
     rig.disk.poke(0, noise(4096, 2))
     await refused(rig, Plan(["c0"]), "its content differs")
+
+
+async def test_dirty_data_survives_at_an_address_whose_last_disk_left_a_failed_cache(autojump_clock):
+    rig, data = Rig(), noise(4096)
+    other = rig.add("other", 16 * MIB)
+    rig.disk.identity, other.identity = "path:disk", "path:other"
+    async with rig.until_crash("writeback", writeback_running=0) as image:
+        await image.write(MIB, data)
+        await image.flush()
+        second = await add_backing(rig.running, "second", "other", {"cache_mode": "writethrough"})
+        rig.caches[0].fail(Op.WRITE)
+        await second.write(0, noise(4096, 1))
+    rig.caches[0].heal()
+    rig.host.devices |= {"disk": other, "other": rig.disk}
+    rig.disk.identity, other.identity = "path:other", "path:disk"
+    async with rig.image(plan=Plan(["c0"], [("data", "other"), ("second", "disk")])) as image:
+        assert await image.read(MIB, 4096) == data

@@ -53,6 +53,7 @@ class ClaimKeeper:
             losses=losses,
             generation=generation,
             under=marks.under if marks else "",
+            image=self._entry.name if marks and marks.is_address else "",
             **changes,
         )
         if claim != self.current:

@@ -33,6 +33,7 @@ class Claim(msgspec.Struct, frozen=True):
     samples: dict[int, int] = {}  # while it is "dirty", these stand in for those in the log
     generation: int = 0  # as in the superblock: a cache with a lower one is an old copy
     under: str = ""  # the disk under the device's filesystem, by which a clone differs
+    image: str = ""  # its name in the pool, if the claim is on an address, where another may come to lie
 
 
 class ClaimFiles:

@@ -1,6 +1,9 @@
 """What the host's claims say has happened to a backing device since this cache last knew of it."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
+
+from msgspec.structs import replace
 
 from fusecache.devices.identity import Identity
 from fusecache.engine.host.claims import UNKNOWN_POOL, Claim
@@ -41,10 +44,16 @@ def _dirtier(claim: Claim, other: Claim | None) -> Claim:
 
 
 async def read_history(
-    host: Host, superblock: Superblock | None, old: Identity | None, new: Identity, has_clone: bool
+    host: Host,
+    superblock: Superblock | None,
+    old: Identity | None,
+    new: Identity,
+    has_clone: bool,
+    peers: Collection[str] = (),
 ) -> History:
     """`old` is None for a device that the pool does not know. `has_clone` if the pool has another device of
-    the same name. A claim goes by that name alone, unless a clone's claim does.
+    the same name. A claim goes by that name alone, unless a clone's claim does. `peers` are the names of the
+    pool's other images.
     """
     history = History(new.name)
     for identity in dict.fromkeys(filter(None, (old, new))):
@@ -57,6 +66,9 @@ async def read_history(
             elif not has_clone or (claim and claim.under):
                 name = identity.name
         history.claim_name = name
+        if claim and claim.image in peers:
+            # Disks have traded addresses. How far that one's cache can be trusted says nothing of this one's.
+            claim = replace(claim, trust="all", samples={})
         if claim:
             history.take(name, claim, superblock, old is not None)
     return history

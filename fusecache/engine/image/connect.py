@@ -35,11 +35,22 @@ async def distrust_old_copy(image: Image, examined: Examined, verdict: Verdict) 
 
 async def accept(devices: OpenDevices, image: Image, examined: Examined, verdict: Verdict) -> Ranges:
     """Drops what cannot be trusted, durably, before the claim forgets why. Returns what was given up."""
-    device, found, history = examined.device, examined.found, examined.facts.history
+    given_up = await mend(devices, image, examined, verdict)
+    await bind(image, examined)
+    return given_up
+
+
+async def mend(devices: OpenDevices, image: Image, examined: Examined, verdict: Verdict) -> Ranges:
+    """The first half of `accept`, after which the image needs none of the claims that it was judged by."""
     given_up = (
         await _drop_distrusted(image, examined, verdict) if verdict.distrust and image.store else Ranges()
     )
-    await _retire_other_claims(devices, image, history)
+    await _retire_other_claims(devices, image, examined.facts.history)
+    return given_up
+
+
+async def bind(image: Image, examined: Examined) -> None:
+    device, found, history = examined.device, examined.found, examined.facts.history
     image.entry.amend(seal=None)
     if found is not None:
         if found.size_bytes < image.size_bytes:
@@ -58,7 +69,6 @@ async def accept(devices: OpenDevices, image: Image, examined: Examined, verdict
         image.backing.device.connect(device)
         image.backing.absence, image.refused = None, False
     image.configure()
-    return given_up
 
 
 async def _drop_distrusted(image: Image, examined: Examined, verdict: Verdict) -> Ranges:

@@ -50,11 +50,17 @@ async def _history(
     new: Identity,
     peers: Iterable[BackingRecord],
 ) -> History:
-    has_clone = any(
-        not (old and peer.name == old.name) and remembered(peer).name == new.name for peer in peers
-    )
+    others = [peer for peer in peers if not (old and peer.name == old.name)]
+    has_clone = any(remembered(peer).name == new.name for peer in others)
     superblock = caches.store.superblock if caches.store else None
-    return await read_history(devices.host, superblock, remembered(old) if old else None, new, has_clone)
+    return await read_history(
+        devices.host,
+        superblock,
+        remembered(old) if old else None,
+        new,
+        has_clone,
+        [peer.name for peer in others],
+    )
 
 
 async def examine_new(

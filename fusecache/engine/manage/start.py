@@ -56,7 +56,9 @@ class _Start:
         for name, _ in plan.backings:
             if name in new:
                 arrivals[name].image = register_backing.enter(pool, new[name])
-        await for_each(list(arrivals.values()), self._accept)
+        # Where disks have traded addresses, one image's new claim replaces the old one of another.
+        await for_each(list(arrivals.values()), self._mend)
+        await for_each(list(arrivals.values()), self._bind)
         pool.caches.share_out()
         pool.caches.run_store()
         await self._settle_caches(assembly)
@@ -177,7 +179,7 @@ class _Start:
                     errno.EIO,
                 ) from error
 
-    async def _accept(self, arrival: Arrival) -> None:
+    async def _mend(self, arrival: Arrival) -> None:
         pool, image = self.pool, arrival.image
         if image is None:
             return
@@ -185,11 +187,17 @@ class _Start:
             for key, value in self.plan.device_settings.items():
                 image.assign(key, value)
         await register_backing.forget_intents(pool, image)
-        given_up = await connect.accept(pool.devices, image, arrival.examined, arrival.verdict)
-        if self.plan.consent.covers_unreadable(image.name):
-            given_up.update(await image.salvage.give_up_unreadable())
-        if given_up:
-            pool.given_up.setdefault(image.name, Ranges()).update(given_up)
+        self._note_given_up(image, await connect.mend(pool.devices, image, arrival.examined, arrival.verdict))
+
+    async def _bind(self, arrival: Arrival) -> None:
+        if image := arrival.image:
+            await connect.bind(image, arrival.examined)
+            if self.plan.consent.covers_unreadable(image.name):
+                self._note_given_up(image, await image.salvage.give_up_unreadable())
+
+    def _note_given_up(self, image: Image, ranges: Ranges) -> None:
+        if ranges:
+            self.pool.given_up.setdefault(image.name, Ranges()).update(ranges)
 
     async def _settle_caches(self, assembly: Assembly) -> None:
         pool, store = self.pool, self.pool.store
