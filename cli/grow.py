@@ -14,8 +14,8 @@ from fusecache_cli.live import mnt_argument, name_argument
 def command(mnt: str, name: str) -> None:
     """Grow an image to its backing device's new size.
 
-    Enlarge the backing device first. All that is cached stays cached. Afterwards,
-    `losetup --set-capacity` tells a loop device of the new size.
+    Enlarge the backing device first. All that is cached stays cached. The device
+    of `fusecache loop` grows too; any other needs `losetup --set-capacity`.
 
     \b
     Example:

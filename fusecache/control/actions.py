@@ -148,6 +148,7 @@ async def _refuse_if_open(context: Context, image: Image) -> None:
 async def grow(context: Context, image: Image, write: Write) -> None:
     async def work(job: Job) -> None:
         await attachment.grow(image)
+        await context.mount.growth_announced()
 
     await _start(context, write, "grow", image.name, work, patience_seconds=_GROW_SECONDS)
 

@@ -21,6 +21,9 @@ class Mount(Protocol):
     async def users(self, image_name: str) -> list[str]:
         """Who has the image open, such as `/dev/loop3` or `qemu (pid 812)`; empty only if nobody has."""
 
+    async def growth_announced(self) -> None:
+        """Returns once the loop devices over the images that have grown know their new size."""
+
 
 class Context:
     def __init__(self, pool: Pool, nursery: trio.Nursery, mount: Mount) -> None:

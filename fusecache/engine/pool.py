@@ -52,7 +52,7 @@ class Pool:
         self.images: dict[str, Image] = {}
         self.upkeep: dict[Image, Upkeep] = {}
         self.sampler = Sampler()
-        self.on_change: list[Callable[[Image], None]] = []  # an image came, went or changed its size
+        self.on_change: list[Callable[[Image], None]] = []  # an image came, went, or changed size or owner
         self.given_up: dict[str, Ranges] = {}  # at the start, by image
         self.forfeited: set[str] = set()  # the images whose readable dirty data the start could give up
         self.outcomes: dict[str, Outcome] = {}  # after the stop

@@ -4,8 +4,10 @@ import errno
 import logging
 import subprocess
 import sys
+from typing import NoReturn
 
 import trio
+from msgspec.structs import replace
 
 from fusecache.devices.blocking import in_thread
 from fusecache.engine.image.image import Image
@@ -29,7 +31,10 @@ class Images:
         self.mountpoint = session.options.mountpoint
         self.by_inode: dict[int, Image] = {}
         self._pool, self._ledger, self._fuse_fd, self._nursery = pool, session.ledger, fuse_fd, nursery
+        self._allows_others = session.options.allow_other
         self._sizes: dict[int, int] = {}
+        self._advised: set[int] = set()
+        self._announcements: list[trio.Event] = []
         self.refresh()
 
     def inode_of(self, image: Image) -> int:
@@ -62,6 +67,26 @@ class Images:
             # A release is sent again if its server died over it.
             self._ledger.opens[image.number] = max(self._ledger.opens[image.number] - 1, 0)
 
+    async def change_access(self, inode: int, changes: dict[str, int]) -> None:
+        """The kernel has checked that the caller may."""
+        image = self.at(inode)
+        image.entry.amend(access=replace(image.record.access, **changes))
+        self._pool.announce(image)
+        await self._pool.caches.save_if_possible()
+        if not self._allows_others:
+            log.info("%s: other users cannot reach it unless it is mounted with --allow-other", image.name)
+
+    def refuse_resize(self, inode: int) -> NoReturn:
+        """The caller learns only EPERM, so the log has the way out."""
+        if inode not in self._advised:
+            self._advised.add(inode)
+            log.warning(
+                "%s: refused a truncation, as an image has its backing device's size. Write in place, with "
+                "`dd conv=notrunc`, `qemu-img convert -n` or `nbdcopy -- SOURCE [ nbdkit file IMAGE ]`",
+                self.at(inode).name,
+            )
+        raise OSError(errno.EPERM, "an image cannot be truncated")
+
     async def users(self, image_name: str) -> list[str]:
         """Empty only if nobody has the image open."""
         number = self.named(image_name).number
@@ -82,12 +107,20 @@ class Images:
             inode = self.inode_of(image)
             if self._sizes.get(inode, image.size_bytes) != image.size_bytes:
                 protocol.forget_attributes(self._fuse_fd, inode)
-                self._nursery.start_soon(self._announce_growth, image.name)
+                self._announcements.append(trio.Event())
+                self._nursery.start_soon(self._announce_growth, image.name, self._announcements[-1])
             self.by_inode[inode], self._sizes[inode] = image, image.size_bytes
 
-    async def _announce_growth(self, name: str) -> None:
+    async def growth_announced(self) -> None:
+        for announcement in list(self._announcements):
+            await announcement.wait()
+
+    async def _announce_growth(self, name: str, ended: trio.Event) -> None:
         command = [sys.executable, "-m", "fusecache.fs.loops", f"{self.mountpoint}/{name}"]
         try:
             await in_thread(lambda: subprocess.run(command, stdin=subprocess.DEVNULL))
         except OSError as error:
             log.warning("%s: its loop devices need `losetup -c` to grow: %s", name, error.strerror)
+        finally:
+            self._announcements.remove(ended)
+            ended.set()

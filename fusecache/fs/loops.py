@@ -23,6 +23,9 @@ READ_ONLY, PARTITIONS, DIRECT_IO = 1, 8, 16
 CONFIG = struct.Struct("=II52xI64s112x64x")  # descriptor, sector size, flags, reference
 STATUS = struct.Struct("=56x64s112x")  # reference
 
+GPT_HEADER = struct.Struct("<8s16xQ")  # signature, its own sector
+SECTOR_SIZES = (512, 1024, 2048, 4096)
+
 MARK = b"fusecache-"
 RELEASE_SECONDS = 5.0
 
@@ -34,6 +37,10 @@ class Loop(NamedTuple):
     @property
     def folder(self) -> Path:
         return Path("/sys/block", os.path.basename(self.node))
+
+    @property
+    def sector_bytes(self) -> int:
+        return int(attribute(self.folder, "queue/logical_block_size") or 0)
 
     def is_ours(self) -> bool:
         """False also if we may not open it, or if its mount is dead."""
@@ -70,14 +77,21 @@ def loops_over(path: str) -> list[Loop]:
     return [loop for loop in loops if loop.file and lies_in(loop.file, path)]
 
 
-def attach(image: str, sector_bytes: int) -> str:
+def attach(image: str, backing_sector_bytes: int, asked_sector_bytes: int | None = None) -> str:
     """Returns the image's loop device. Two over one image would each cache blocks that the other changes."""
-    read_only = not os.stat(image).st_mode & 0o200
+    read_only = _is_read_only(image)
     with _loop_control() as control, _opened(image, os.O_DIRECT | (0 if read_only else os.O_RDWR)) as fd:
         fcntl.flock(control, fcntl.LOCK_EX)  # as systemd does, so that two callers take turns
         for loop in loops_over(image):
             if loop.is_ours():
+                if asked_sector_bytes not in (None, loop.sector_bytes):
+                    raise FusecacheError(
+                        f"{loop.node} is attached already, with sectors of {loop.sector_bytes} bytes; "
+                        f"unmount what is on it and run `losetup --detach {loop.node}` first",
+                        errno.EBUSY,
+                    )
                 return loop.node
+        sector_bytes = asked_sector_bytes or _sector_bytes_of_gpt(fd, backing_sector_bytes)
         flags = DIRECT_IO | PARTITIONS | (READ_ONLY if read_only else 0)
         reference = (MARK + os.fsencode(os.path.basename(image)))[:63]
         node = _configure_free_loop(control, CONFIG.pack(fd, sector_bytes, flags, reference))
@@ -85,6 +99,25 @@ def attach(image: str, sector_bytes: int) -> str:
     with contextlib.suppress(OSError):
         subprocess.run(["partx", "--update", node], capture_output=True)
     return node
+
+
+def _is_read_only(image: str) -> bool:
+    """Its mode does not tell, since the user may set that."""
+    try:
+        with _opened(image, os.O_RDWR):
+            return False
+    except OSError as error:
+        return error.errno == errno.EROFS
+
+
+def _sector_bytes_of_gpt(fd: int, otherwise: int) -> int:
+    """A GPT's header lies in the second sector, and says so."""
+    with contextlib.suppress(OSError):
+        start = os.pread(fd, 2 * max(SECTOR_SIZES), 0).ljust(2 * max(SECTOR_SIZES))
+        found = [size for size in SECTOR_SIZES if GPT_HEADER.unpack_from(start, size) == (b"EFI PART", 1)]
+        if found and otherwise not in found:
+            return found[0]
+    return otherwise
 
 
 def _configure_free_loop(control: int, config: bytes) -> str:

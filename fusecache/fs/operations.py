@@ -87,14 +87,18 @@ class Operations(pyfuse3.Operations):
         An image refuses O_TRUNC: a program that believed it empty would skip writing its zeros.
         """
         now = self._describe(inode)
-        if (
-            (fields.update_size and not is_control(inode) and attr.st_size != now.st_size)
-            or (fields.update_mode and stat.S_IMODE(attr.st_mode) != stat.S_IMODE(now.st_mode))
-            or (fields.update_uid and attr.st_uid != now.st_uid)
-            or (fields.update_gid and attr.st_gid != now.st_gid)
-        ):
-            raise OSError(errno.EPERM, "sizes, modes and owners are fixed")
-        return now
+        if fields.update_size and not is_control(inode) and attr.st_size != now.st_size:
+            self._images.refuse_resize(inode)
+        asked = {
+            "uid": (fields.update_uid, attr.st_uid, now.st_uid),
+            "gid": (fields.update_gid, attr.st_gid, now.st_gid),
+            "mode": (fields.update_mode, stat.S_IMODE(attr.st_mode), stat.S_IMODE(now.st_mode)),
+        }
+        if changes := {key: new for key, (is_set, new, old) in asked.items() if is_set and new != old}:
+            if inode == ROOT or is_control(inode) or changes.get("mode", 0) > 0o777:
+                raise OSError(errno.EPERM, "only an image's owners and permissions can change")
+            await self._images.change_access(inode, changes)
+        return self._describe(inode)
 
     @handler
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
@@ -224,8 +228,13 @@ class Operations(pyfuse3.Operations):
         return attributes
 
     def _describe_image(self, image: Image) -> EntryAttributes:
-        mode = stat.S_IFREG | (0o400 if image.backing.read_only else 0o600)
-        attributes = self._attributes(self._images.inode_of(image), mode, image.size_bytes)
+        access = image.record.access
+        mode = (0o400 if image.backing.read_only else 0o600) if access.mode is None else access.mode
+        attributes = self._attributes(self._images.inode_of(image), stat.S_IFREG | mode, image.size_bytes)
+        if access.uid is not None:
+            attributes.st_uid = access.uid
+        if access.gid is not None:
+            attributes.st_gid = access.gid
         attributes.st_blocks = -(-image.size_bytes // 512)  # tar takes a file without blocks for one hole
         changed_ns = self._mounted_ns + self._images.notes_on(image).changes
         attributes.st_atime_ns = attributes.st_mtime_ns = attributes.st_ctime_ns = changed_ns

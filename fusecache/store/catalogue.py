@@ -16,6 +16,7 @@ BlockNumber = Annotated[int, msgspec.Meta(ge=0, le=MAX_BACKING_BYTES // BLOCK_BY
 Intent = Annotated[
     int, msgspec.Meta(ge=0, lt=MAX_BACKINGS * REGIONS)
 ]  # the device times REGIONS, plus a region
+Id = Annotated[int, msgspec.Meta(ge=0, lt=(1 << 32) - 1)]  # of a user or a group
 
 MOST_PINS = 64
 MOST_UPDATE_BYTES = 8 << 20
@@ -28,6 +29,14 @@ class Marks(msgspec.Struct, frozen=True, omit_defaults=True):
     partition: str = ""
     under: str = ""
     loop_file: bytes = b""
+
+
+class Access(msgspec.Struct, frozen=True, omit_defaults=True):
+    """Who may use an image. What has not been set goes by whoever mounts it."""
+
+    uid: Id | None = None
+    gid: Id | None = None
+    mode: Annotated[int, msgspec.Meta(ge=0, le=0o777)] | None = None
 
 
 class BackingRecord(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -44,6 +53,7 @@ class BackingRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     marks: Marks | None = None
     named: bytes = b""  # the location that the user gave, if the device was then found at another
     seal: str | None = None  # once it has been handed back: what shows it unchanged, or "" if nothing does
+    access: Access = Access()
 
     @property
     def path(self) -> str:

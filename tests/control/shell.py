@@ -20,6 +20,9 @@ class Shell:
     async def users(self, image_name):
         return self.open_by.get(image_name, [])
 
+    async def growth_announced(self):
+        pass
+
     def resolve(self, path, start=()):
         here = start
         for name in path.split("/") if path else ():

@@ -75,6 +75,7 @@ def test_an_image_is_a_file_that_keeps_its_size_and_its_name(scratch, flags):
     assert sorted(run("ls", "-a", mount.path).stdout.split()) == [".", "..", "control", "data"]
     assert image.stat().st_mode == stat.S_IFREG | 0o600
     write_at(image, 0, b"kept")
+    scratch.expect_warning("refused a truncation")
     refused = [
         (os.truncate, image, 0),
         (os.truncate, image, SIZE + 1),
@@ -87,7 +88,9 @@ def test_an_image_is_a_file_that_keeps_its_size_and_its_name(scratch, flags):
         (os.mkfifo, other),
         (os.unlink, image),
         (os.rmdir, mount.control),
-        (os.chmod, image, 0o666),
+        (os.chmod, image, 0o4600),
+        (os.chmod, mount.control, 0o777),
+        (os.chmod, mount.path, 0o777),
     ]
     assert [errno_of(*call) for call in refused] == [errno.EPERM] * len(refused)
     assert errno_of(os.stat, other) == errno_of(os.stat, mount.control / "nonsense") == errno.ENOENT

@@ -72,6 +72,37 @@ def test_with_allow_other_strangers_read_statistics_and_nothing_else(scratch):
     assert sorted(os.listdir(mount.path)) == ["control", "data"]
 
 
+def test_an_image_can_be_given_to_a_user_or_a_group_and_stays_theirs(scratch):
+    require_root()
+    mount = scratch.start("--allow-other", "--mode", "writeback")
+    image, read, write = mount.image(), "head -c1 data", "printf x | dd of=data conv=notrunc"
+
+    def rights():
+        return stranger_can(read, mount.path), stranger_can(write, mount.path)
+
+    with open(image, "rb") as file:
+        os.fstat(file.fileno())
+        os.chown(image, STRANGER, -1)
+        assert os.pread(file.fileno(), 1, 0) and os.fstat(file.fileno()).st_uid == STRANGER
+    assert rights() == (True, True)
+    assert not stranger_can(f"chown {OWNER} data", mount.path)
+    os.chown(image, OWNER, STRANGER)
+    assert rights() == (False, False)
+    image.chmod(0o640)
+    mount.kill_server()
+    assert rights() == (True, False)
+    image.chmod(0o060)
+    mount.crash()
+    mount = scratch.mount("--cache", scratch.path / "cache.bin", "--allow-other")
+    assert (image.stat().st_uid, image.stat().st_gid, image.stat().st_mode & 0o777) == (
+        OWNER,
+        STRANGER,
+        0o060,
+    )
+    assert rights() == (True, True)
+    write_at(mount.loop(), 0, b"writable, whatever the mode")
+
+
 def test_an_ordinary_user_mounts_and_root_is_told_what_a_loop_device_needs(scratch, users_files):
     path, backing = scratch.mountpoint(), scratch.path / "data.img"
     as_user(OWNER, *FUSECACHE, *users_files, "--mode", "writeback")
