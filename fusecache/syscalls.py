@@ -17,6 +17,10 @@ def pidfd_open(pid: int) -> int:
     return _checked(_libc.syscall(*map(ctypes.c_long, (SYS_PIDFD_OPEN, pid, 0))))
 
 
+def fallocate(fd: int, mode: int, offset: int, length: int) -> None:
+    _checked(_libc.fallocate64(fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
+
+
 def _checked(result: int) -> int:
     if result < 0:
         code = ctypes.get_errno()

@@ -103,15 +103,29 @@ class PoolSettings:
     copy_gc_enabled: int = _declare(
         "switch", 1, "Pack thinly spread dirty data, and gather scattered blocks that are read together"
     )
+    congested_read_threshold_us: int = _declare(
+        "number", 500_000, "Clean data bypasses a cache device whose reads keep taking longer; 0 for never"
+    )
+    congested_write_threshold_us: int = _declare(
+        "number", 1_000_000, "Nothing clean is cached while its writes keep taking longer; 0 for never"
+    )
     idle_max_writeback_rate: int = _declare("switch", 1, "Drain an idle device at full speed")
 
 
-def tunables_of(settings: type[DeviceSettings] | type[PoolSettings]) -> dict[str, Tunable]:
+@dataclass(slots=True)
+class CacheSettings:
+    """The tunables of one cache device."""
+
+    discard: int = _declare("switch", 0, "Trim each bucket between its emptying and its reuse")
+
+
+def tunables_of(settings: type[DeviceSettings | PoolSettings | CacheSettings]) -> dict[str, Tunable]:
     return {each.name: each.metadata["tunable"] for each in fields(settings)}
 
 
 DEVICE_TUNABLES = tunables_of(DeviceSettings)
 POOL_TUNABLES = tunables_of(PoolSettings)
+CACHE_TUNABLES = tunables_of(CacheSettings)
 
 
 def check_value(tunables: Mapping[str, Tunable], name: str, value: Value) -> None:

@@ -8,8 +8,8 @@ import trio
 from fusecache.control.jobs import Job, Jobs
 from fusecache.control.refusals import Refusals
 from fusecache.control.stats import Statistics
+from fusecache.devices.guard import Guard
 from fusecache.engine.pool import Pool
-from fusecache.store.cache import Cache
 
 
 class Mount(Protocol):
@@ -33,7 +33,7 @@ class Context:
         self.refusals = Refusals()
         self.jobs = Jobs(nursery, self._job_failed)
         self.statistics = Statistics(pool)
-        self.wear_at_clear: WeakKeyDictionary[Cache, tuple[int, ...]] = WeakKeyDictionary()
+        self.wear_at_clear: WeakKeyDictionary[Guard, tuple[int, ...]] = WeakKeyDictionary()
 
     def _job_failed(self, job: Job) -> None:
         if job.error:

@@ -82,7 +82,7 @@ def cache_wear(cache: Cache) -> Wear:
 
 
 def wear_since_clear(context: Context, cache: Cache) -> Wear:
-    pairs = zip(cache_wear(cache), context.wear_at_clear.get(cache, (0, 0, 0)), strict=True)
+    pairs = zip(cache_wear(cache), context.wear_at_clear.get(cache.device, (0, 0, 0)), strict=True)
     return Wear(*(now - then for now, then in pairs))
 
 

@@ -14,6 +14,7 @@ from fusecache.control.declare import File, Folder, Link, Table, fixed, tunable_
 from fusecache.control.metrics import metrics
 from fusecache.control.stats import PERIODS, Counts
 from fusecache.control.status import status
+from fusecache.engine.caches.caches import TunedCache
 from fusecache.engine.image.image import Image
 from fusecache.engine.image.warming import pinned_ranges
 from fusecache.engine.pool import Pool
@@ -22,14 +23,13 @@ from fusecache.store.cache import Cache
 from fusecache.store.geometry import BLOCK_BYTES, MEMORY_AT_REST, memory_bytes
 from fusecache.store.store import MOST_ERRORS_IN_A_ROW
 from fusecache.text import printable
-from fusecache.tunables import DEVICE_TUNABLES, POOL_TUNABLES
+from fusecache.tunables import CACHE_TUNABLES, DEVICE_TUNABLES, POOL_TUNABLES
 from fusecache.units import SECTOR_BYTES, format_range, human
 from fusecache.values import SHORT_NAMES
 
 ANYTHING = "anything"
 MAY_DISCARD = "anything, or `discard-dirty-data`"
 RANGE = "`START:LENGTH`, or `all`"
-NO_CONGESTION = "nothing bypasses a congested cache"
 INTERNAL_TUNABLES = (
     "cutoff_writeback",
     "cutoff_writeback_sync",
@@ -204,14 +204,14 @@ CACHE: Table[Cache] = Table(
     File("io_errors", "Transfers that failed", lambda c, cache: figures.wear_since_clear(c, cache).errors),
     File(
         "clear_stats",
-        "Zero `written`, `metadata_written` and `io_errors`",
+        "Zero `written`, `metadata_written` and `io_errors`, and end the warning about its faults",
         write=actions.clear_cache_stats,
         takes=ANYTHING,
     ),
     File(
         "unregister", "Job: empty the device and remove it", write=actions.unregister_cache, takes=MAY_DISCARD
     ),
-    fixed("discard", "0", "buckets are reused without a discard"),
+    *tunable_files(CACHE_TUNABLES, lambda c, cache: TunedCache(c.pool.caches, cache)),
     Link("set", "The pool's directory", _pool_link),
 )
 
@@ -283,9 +283,11 @@ POOL: Table[None] = Table(
         takes="0 or 1",
     ),
     File("stop", "End the mount as SIGTERM does, keeping dirty data", write=actions.stop, takes=ANYTHING),
-    File("congested", f"0, as {NO_CONGESTION}", lambda *_: human(0)),
-    fixed("congested_read_threshold_us", "0", NO_CONGESTION),
-    fixed("congested_write_threshold_us", "0", NO_CONGESTION),
+    File(
+        "congested",
+        "The size from which requests bypass a slow cache: one sector, or 0 while none does",
+        lambda c, _: human(SECTOR_BYTES * c.pool.caches.are_congested),
+    ),
     fixed("errors", "unregister", "a cache device that fails is taken out of use", ("unregister", "panic")),
     fixed("io_error_limit", str(MOST_ERRORS_IN_A_ROW), "so many errors in a row fail a cache device"),
     fixed("io_error_halflife", "0", "error counts do not decay"),

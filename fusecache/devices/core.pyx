@@ -5,6 +5,7 @@ on `Device`. All of it runs on trio's thread.
 """
 
 from cpython.buffer cimport PyBuffer_FillInfo
+from libc.errno cimport EOPNOTSUPP
 from libc.stdlib cimport free
 from libc.string cimport memset
 from posix.stdlib cimport posix_memalign
@@ -178,6 +179,8 @@ cdef class Device:
     and gives its space back where it can.
     """
 
+    clock = None
+
     def __cinit__(self):
         self.location = self.identity = ""
         self.sector_bytes = 512
@@ -207,6 +210,10 @@ cdef class Device:
 
     async def zero(self, offset, length):
         await self.begin(ZERO, offset, length).result()
+
+    async def trim(self, offset, length):
+        """Leaves the range's content undefined. If this is cancelled, the trim may still go on."""
+        raise OSError(EOPNOTSUPP, os.strerror(EOPNOTSUPP))
 
     async def measure(self):
         """Asks the device for its size again, and updates `size_bytes`."""

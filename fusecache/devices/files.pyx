@@ -10,6 +10,7 @@ from functools import partial
 
 import trio
 
+from fusecache.devices import trimming
 from fusecache.devices.blocking import in_thread
 
 from fusecache.devices.core cimport FLUSH, READ, WRITE, ZERO, Io, Op
@@ -74,6 +75,12 @@ cdef class FileDevice(QueuedDevice):
 
     async def modified_ns(self):
         return await self.ask(self.opened.modified_ns)
+
+    async def trim(self, offset, length):
+        """The thread has a descriptor of its own, which keeps the next user waiting until the trim ends."""
+        if self.closed:
+            raise OSError(EIO, os.strerror(EIO))
+        await in_thread(partial(trimming.trim, open(os.dup(self.fd), "rb", 0), offset, length))
 
     async def ask(self, question):
         if self.closed:

@@ -9,9 +9,11 @@ cdef class Guard(Device):
     cdef uint64_t seconds, answered_at, past_losses
     cdef readonly bint abandoned
     cdef readonly int overdue, reads_under_way, last_error, errors_in_a_row
-    cdef readonly uint64_t writes_ended
+    cdef readonly uint64_t writes_ended, failed_writes
+    cdef object read_clock, __weakref__
     cdef public uint64_t errors, read_bytes, written_bytes
     cdef public uint64_t data_bytes  # of a cache device: sent to its buckets of data
 
+    cpdef double now(self) except? -1
     cdef void account(self, Io io, int error) noexcept
     cdef give_up(self, int error)

@@ -3,7 +3,7 @@
 cimport cython
 from libc.errno cimport ENODEV, ENOSPC, ESHUTDOWN, ETIMEDOUT
 
-from fusecache.devices.core cimport FLUSH, READ, WRITE
+from fusecache.devices.core cimport FLUSH, READ, WRITE, now_ns
 
 
 @cython.final
@@ -46,9 +46,17 @@ cdef class Guard(Device):
         """Takes a device, or another in place of one that has gone with its unflushed writes."""
         if self.inner is not None:
             self.past_losses = self.all_losses() + 1
-        self.inner, self.errors_in_a_row = inner, 0
+        self.inner, self.errors_in_a_row, self.read_clock = inner, 0, inner.clock
         self.location, self.identity, self.holds_data = inner.location, inner.identity, inner.holds_data
         self.size_bytes = inner.size_bytes
+
+    cpdef double now(self) except? -1:
+        """In seconds, by the clock that the device keeps to."""
+        return now_ns() * 1e-9 if self.read_clock is None else self.read_clock()
+
+    @property
+    def is_idle(self):
+        return not self.under_way and not self.overdue
 
     def all_losses(self):
         """Grows whenever writes that had completed, but were not yet flushed, may have vanished."""
@@ -81,6 +89,7 @@ cdef class Guard(Device):
         self.reads_under_way -= io.op == READ
         if error:
             self.errors += 1
+            self.failed_writes += io.op != READ and not self.abandoned
             self.errors_in_a_row += 1
             self.last_error = error
             return

@@ -6,6 +6,7 @@ vanishes and returns; a failed flush drops what it covered. Everything random fo
 
 import errno
 import math
+import os
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -41,6 +42,18 @@ class Fault:
         return self.spared < 0 and self.hits < self.times
 
 
+class Trim(Io):
+    """A ZERO whose caller may stop waiting."""
+
+    def __init__(self, offset: int, length: int) -> None:
+        super().__init__(Op.ZERO, offset, length)
+        self.ended, self.error = trio.Event(), 0
+
+    def complete(self, error: int) -> None:
+        self.error = error
+        self.ended.set()
+
+
 class ModelDevice(Device):
     """Without a `timing`, a transfer completes inside `submit`.
 
@@ -65,7 +78,7 @@ class ModelDevice(Device):
         self.size_bytes = self.actual_bytes = size_bytes
         self.sector_bytes, self.zeroes_cheaply, self.read_only = sector_bytes, zeroes_cheaply, read_only
         self.holds_data, self.tells_modified = holds_data, tells_modified
-        self.timing = timing
+        self.timing, self.clock = timing, trio.current_time
         self.medium = Medium()
         self.faults: list[Fault] = []
         self.on_change: Callable[[Io], None] | None = None
@@ -93,6 +106,12 @@ class ModelDevice(Device):
             seen = self.medium.read(io.offset, io.length)
         when = self.timing.finish_time(io, trio.current_time(), self.actual_bytes)
         return call_at(when, partial(self._finish, io, ticket, covered, seen))
+
+    async def trim(self, offset: int, length: int) -> None:
+        self.submit(io := Trim(offset, length))
+        await io.ended.wait()
+        if io.error:
+            raise OSError(io.error, os.strerror(io.error))
 
     async def measure(self) -> int:
         if not self.present:

@@ -1,6 +1,7 @@
 from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
 from fusecache.policy.base cimport Occupancy, Policy
+from fusecache.policy.congestion cimport Congestion
 
 cdef enum:
     BLOCK = 4096
@@ -28,6 +29,7 @@ cdef class Buckets(Occupancy):
     cdef uint8_t* cache_of
     cdef uint8_t* standing
     cdef readonly list devices
+    cdef readonly Congestion congestion
     cdef uint64_t slot_base[MAX_CACHES]
 
     cdef Stock stocks[MAX_CACHES]
@@ -35,12 +37,14 @@ cdef class Buckets(Occupancy):
     cdef uint32_t* free_ring  # the buckets that were freed since; they come after those in stock
     cdef uint32_t free_first
     cdef public list retired
+    cdef readonly list untrimmed
+    cdef public uint32_t trimmed_caches
     cdef readonly uint64_t buckets_opened
     cdef uint32_t next_slot[LANES]
     cdef uint32_t slots_left[LANES]
 
     cdef public uint32_t spare_buckets, low_buckets
-    cdef public object on_low
+    cdef public object on_low, on_untrimmed
 
     cdef void* lengthen(self, str name, size_t size) except NULL
     cdef void* lengthen_array(self, str name, size_t count, dtype) except NULL

@@ -6,6 +6,7 @@ from typing_extensions import disjoint_base
 
 from fusecache.devices.guard import Guard
 from fusecache.policy.base import Occupancy, Policy
+from fusecache.policy.congestion import Congestion
 
 @disjoint_base
 class Buckets(Occupancy):
@@ -19,7 +20,11 @@ class Buckets(Occupancy):
     bucket_opened_at: NDArray[np.uint64]
     bucket_cache: NDArray[np.uint8]
     devices: list[Guard | None]  # by the cache's number
+    congestion: Congestion
     retired: list[int]
+    untrimmed: list[int]  # released, and yet to be trimmed and freed
+    trimmed_caches: int  # a bit for each cache device
+    on_untrimmed: Callable[[], None]
     buckets_opened: int
     spare_buckets: int  # free buckets that only reclaim's own copies may use
     low_buckets: int  # `on_low` is called when fewer are free
@@ -34,3 +39,4 @@ class Buckets(Occupancy):
     def begin_emptying(self, bucket: int) -> bool: ...
     def end_emptying(self, bucket: int) -> None: ...
     def release(self, buckets: list[int]) -> None: ...
+    def free(self, buckets: list[int]) -> None: ...

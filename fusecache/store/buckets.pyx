@@ -1,7 +1,8 @@
 """The life of a bucket: FREE, OPEN, CLOSED, perhaps EMPTYING, RETIRED, and FREE again.
 
 A bucket is filled front to back and reused whole. It retires once it holds no block and no transfer touches
-it, and is free only when the log has recorded that: until then a crash could bring its blocks back.
+it, and is free only when the log has recorded that: until then a crash could bring its blocks back. One
+that is to be trimmed stays RETIRED until that has ended too.
 """
 
 import numpy as np
@@ -23,8 +24,9 @@ cdef class Buckets(Occupancy):
         self.policy = Policy(self, None)
         self.devices = [None] * MAX_CACHES
         self.memories = {}
-        self.retired = []
-        self.on_low = lambda: None
+        self.congestion = Congestion()
+        self.retired, self.untrimmed = [], []
+        self.on_low = self.on_untrimmed = lambda: None
 
     @property
     def bucket_blocks(self):
@@ -196,7 +198,21 @@ cdef class Buckets(Occupancy):
             self.policy.closed(bucket)
 
     def release(self, list buckets):
-        """Frees retired buckets, of which no durable record speaks any more."""
+        """Takes retired buckets, of which no durable record speaks any more."""
+        cdef uint32_t bucket
+        cdef list ready = []
+        if not self.trimmed_caches:
+            return self.free(buckets)
+        for bucket in buckets:
+            if self.trimmed_caches >> self.cache_of[bucket] & 1 and self.standing[bucket] != FENCED:
+                self.untrimmed.append(bucket)
+            else:
+                ready.append(bucket)
+        self.free(ready)
+        if self.untrimmed:
+            self.on_untrimmed()
+
+    def free(self, list buckets):
         cdef uint32_t bucket, in_ring
         for bucket in buckets:
             if self.state[bucket] != RETIRED:

@@ -12,14 +12,17 @@ class Cache:
     def __init__(self, member: Member, device: Device | None, label: Label | None = None) -> None:
         self.member = member
         self.device = Guard(device)
-        self.failure: str | None = None  # once set, nothing more is written to it until the next start
+        self.failure: str | None = None  # while it is set, nothing is written to it
         self.leaving = False
+        self.returning = False  # it had failed, and takes no data until its copy of the log has no gaps
+        self.is_trimming = False
         self.generation = 0  # of the last superblock that this server has made durable on it
         self.damaged_superblocks = label.damaged_copies if label and member.adopts is None else 0
         self.write_order = label.write_order if label and member.adopts is None else SUPERBLOCK_OFFSETS
         self.flushed_writes = -1  # an earlier server may have left unflushed writes
         self.metadata_bytes = 0
         self.bad_reads = 0
+        self.noted: dict[str, int] = {}  # how many of its faults the catalogue has, by kind
 
     @property
     def name(self) -> str:
@@ -45,7 +48,9 @@ class Cache:
     def state(self) -> str:
         if not self.working:
             return "failed" if self.present else "lost"
-        return "leaving" if self.leaving else "joining" if self.member.state == "joining" else "active"
+        if self.leaving:
+            return "leaving"
+        return "joining" if self.returning or self.member.state == "joining" else "active"
 
 
 @dataclass(frozen=True)

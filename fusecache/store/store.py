@@ -282,6 +282,7 @@ class Store:
     def tick(self) -> None:
         for cache in self.caches.values():
             cache.device.tick(CACHE_TIMEOUT_SECONDS)
+            self.index.congestion.tick(cache.member.number, cache.device.now())
             if cache.working and cache.device.overdue:
                 self.fail(cache, f"it did not answer for {CACHE_TIMEOUT_SECONDS} s")
             elif cache.working and cache.device.errors_in_a_row >= MOST_ERRORS_IN_A_ROW:

@@ -29,10 +29,16 @@ cdef class Piece(Io):
 
     cdef Transfer transfer
     cdef uint32_t first
+    cdef int cache
+    cdef Guard device
+    cdef double due
 
     cpdef complete(self, int error):
         """A run that cannot be read is tried again block by block, so that one bad spot fails alone."""
         cdef uint32_t at
+        self.transfer.index.congestion.ended(
+            self.cache, self.op == WRITE, self.length, self.due, self.device.now()
+        )
         for at in range(self.first, self.first + (self.length // BLOCK if error else 0)):
             if self.op == READ and self.length > BLOCK:
                 send_piece(self.transfer, READ, at, 1)
@@ -49,7 +55,8 @@ cdef int send_piece(Transfer transfer, Op op, uint32_t first, uint32_t count) ex
     piece.op, piece.offset = op, transfer.index.slot_base[cache] + <uint64_t>slot * BLOCK
     piece.length = <uint64_t>count * BLOCK
     piece.buffer, piece.start = transfer.buffer, transfer.start + <size_t>first * BLOCK
-    piece.transfer, piece.first = transfer, first
+    piece.transfer, piece.first, piece.cache, piece.device = transfer, first, cache, device
+    piece.due = transfer.index.congestion.began(cache, op == WRITE, piece.length, device.now())
     transfer.pieces += 1
     if op == WRITE:
         device.data_bytes += piece.length

@@ -154,7 +154,7 @@ async def test_a_number_out_of_range_is_clamped_and_logged(autojump_clock, caplo
         ("data/writeback_percent", "\x1b[2J\udcff", r"'\x1b[2J\xff'", "from 0 to 40"),
         ("data/label", "two\nlines", r"'two\nlines'", "one line"),
         ("data/sequential_cutoff", "1" * 100_000, "'1111", "at most 4000 bytes"),
-        ("pool/congested_read_threshold_us", "2000", "'2000'", "only 0"),
+        ("pool/io_error_halflife", "2000", "'2000'", "only 0"),
         ("pool/internal/cutoff_writeback", "70", "'70'", "below cutoff_writeback_sync"),
     ],
     ids=lambda value: ascii(value[:20]),

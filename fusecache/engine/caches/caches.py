@@ -5,9 +5,11 @@ or the last one goes.
 import contextlib
 import logging
 from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
 
 import trio
 
+from fusecache.engine.caches import notes
 from fusecache.engine.caches.reclaim import Reclaim
 from fusecache.engine.host.handover import Handover
 from fusecache.engine.host.tasks import Tasks
@@ -18,7 +20,7 @@ from fusecache.store.catalogue import Catalogue
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.store import Store
 from fusecache.store.transfer import Append
-from fusecache.tunables import PoolSettings, apply_known
+from fusecache.tunables import CacheSettings, PoolSettings, Value, apply_known
 from fusecache.turns import Bell
 
 logger = logging.getLogger("fusecache")
@@ -66,16 +68,32 @@ class Caches:
     def have_failed(self) -> bool:
         return self.store is not None and self.store.failed
 
+    @property
+    def are_congested(self) -> bool:
+        congestion = self.store.index.congestion if self.store else None
+        return congestion is not None and bool(congestion.slow_reads or congestion.slow_writes)
+
     def problems(self) -> list[str]:
         """What is wrong with the cache devices, each with what to do about it."""
         found = []
+        self._note_faults()
         for cache in self:
             name = f"{cache.name} ({cache.location})"
             if cache.failure:
                 found.append(f"{name} has failed: {cache.failure}; check it, then unmount and mount again")
-            elif cache.bad_reads:
-                found.append(f"{name} has given {cache.bad_reads} damaged or unreadable blocks; check it")
+            elif faults := notes.faults_of(self.catalogue, cache):
+                found.append(f"{name} has {faults}; check it, then write 1 to its clear_stats")
         return found
+
+    def _note_faults(self) -> None:
+        for cache in self:
+            notes.note_faults(self.catalogue, cache)
+
+    async def clear_faults(self, cache: Cache) -> None:
+        self._note_faults()
+        for kind in ("bad_blocks", "failed_writes"):
+            notes.note(self.catalogue, cache, kind, 0)
+        await self.save_if_possible()
 
     def take_store(self, store: Store | None) -> None:
         """Goes over to a loaded store and its catalogue. Its tasks wait for `run_store`."""
@@ -94,7 +112,13 @@ class Caches:
         if self.store is not None and self.reclaim is not None:
             self.store.on_restock = lambda: self.configure(new_policy=True)
             self._store_tasks = trio.CancelScope()
-            self._tasks.spawn_within(self._store_tasks, self.reclaim.run)
+            self._tasks.spawn_within(self._store_tasks, partial(self._keep_buckets_free, self.reclaim))
+            notes.forget_departed(self.catalogue, self)
+
+    async def _keep_buckets_free(self, reclaim: Reclaim) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(reclaim.trimmer.run)
+            await reclaim.run()
 
     def configure(self, *, new_policy: bool = False) -> None:
         if self.store and self.reclaim:
@@ -102,6 +126,11 @@ class Caches:
             if new_policy:
                 self.store.use_policy(make_policy(index, self.settings), self._tasks.spawn)
             index.policy.configure(self.settings)
+            index.congestion.configure(
+                self.settings.congested_read_threshold_us, self.settings.congested_write_threshold_us
+            )
+            trimmed = [cache for cache in self if notes.recall(self.catalogue, cache, "discard")]
+            index.trimmed_caches = sum(1 << cache.member.number for cache in trimmed)
             self.reclaim.configure()
         self._on_change()
 
@@ -119,6 +148,7 @@ class Caches:
     async def save(self) -> None:
         """Makes all changes so far durable, or raises OSError."""
         if self.store is not None:
+            self._note_faults()
             await self.store.log.commit()
         else:
             self._handover.keep_catalogue(self.catalogue.take_update(whole=True))
@@ -156,6 +186,7 @@ class Caches:
         """Once a second, while the pool runs."""
         if self.store and not self.store.failed:
             self.store.index.policy.tick()
+            self._note_faults()
             if self.store.log.has_work:
                 self._commit_bell.ring()
 
@@ -165,3 +196,16 @@ class Caches:
             self.store.tail.stopped = True
         for cache in self:
             cache.device.abandon()
+
+
+class TunedCache:
+    """The tunables of one cache device."""
+
+    def __init__(self, caches: Caches, cache: Cache) -> None:
+        self._caches, self._cache = caches, cache
+        self.settings = CacheSettings(discard=notes.recall(caches.catalogue, cache, "discard"))
+
+    async def set(self, name: str, value: Value) -> None:
+        notes.note(self._caches.catalogue, self._cache, name, int(value))
+        self._caches.configure()
+        await self._caches.save_if_possible()

@@ -1,11 +1,13 @@
 """Keeps buckets free: evicts victims, copies forward what must stay, and packs thin dirty data."""
 
 import contextlib
+import errno
 
 import numpy as np
 import trio
 from numpy.typing import NDArray
 
+from fusecache.engine.caches.trimmer import Trimmer
 from fusecache.policy.base import BucketState
 from fusecache.store.geometry import MAX_SLOTS
 from fusecache.store.index import WORD_DIRTY, WORD_PINNED
@@ -29,6 +31,7 @@ class Reclaim:
     def __init__(self, store: Store, settings: PoolSettings) -> None:
         self._store, self._index, self._settings = store, store.index, settings
         self._turns, self._bell = Turns(), Bell()
+        self.trimmer = Trimmer(store)
         self._high_buckets = 0
         self._next_packing = 0
         self.cleaning: dict[object, NDArray[np.intp]] = {}  # buckets that writeback is emptying, by batch
@@ -73,14 +76,16 @@ class Reclaim:
     async def _free(self, wanted: int, background: bool = False) -> bool:
         index = self._index
         async with self._turns:
+            if index.free_buckets < wanted:
+                await self.trimmer.catch_up()
             if index.free_buckets >= wanted:
                 return True
             goal = max(wanted, self._high_buckets)
             for victims in range(8 * goal + 32):
-                if index.free_buckets + len(index.retired) >= goal:
+                if self._soon_free() >= goal:
                     break
                 bucket = index.policy.victim()
-                if bucket < 0 and not background and index.free_buckets + len(index.retired) < wanted:
+                if bucket < 0 and not background and self._soon_free() < wanted:
                     bucket = self._last_resort()
                 if bucket < 0:
                     break
@@ -89,9 +94,17 @@ class Reclaim:
                 if background and victims % 4 == 3:
                     await trio.lowlevel.checkpoint()
             # Others may take what the commit frees; then it is worth trying again.
-            met, opened = index.free_buckets + len(index.retired) >= wanted, index.buckets_opened
-            await self._store.log.commit()
+            met, opened = self._soon_free() >= wanted, index.buckets_opened
+            await self._commit()
             return index.free_buckets >= wanted or (met and index.buckets_opened > opened)
+
+    def _soon_free(self) -> int:
+        return self._index.free_buckets + len(self._index.retired) + len(self._index.untrimmed)
+
+    async def _commit(self) -> None:
+        """Frees the buckets that have been emptied."""
+        await self._store.log.commit()
+        await self.trimmer.catch_up()
 
     def _last_resort(self) -> int:
         """The bucket with the least that must be copied, once the policy has no clean one to offer."""
@@ -131,7 +144,7 @@ class Reclaim:
         """Empties fenced buckets. False if some dirty or pinned blocks could not be moved."""
         index, total = self._index, buckets.stop - buckets.start
         for attempt in range(EVACUATION_PASSES):
-            await self._store.log.commit()
+            await self._commit()
             left = np.flatnonzero(index.bucket_state[buckets] != BucketState.RESERVED) + buckets.start
             if not len(left):
                 return True
@@ -163,6 +176,9 @@ class Reclaim:
         store, index = self._store, self._index
         fetch = Fetch(index, slots)
         await fetch.wait()
+        for _, slot, _, code in fetch.failures() if fetch.error else ():
+            if code != errno.ENODATA:
+                store.note_bad_block(slot, code)
         if not await self._write_copy(copy_of(fetch, lanes)):
             needed = index.slot_words[slots] & np.uint64(WORD_DIRTY | WORD_PINNED) != 0
             await self._write_copy(copy_of(fetch, np.where(needed, lanes, -1).astype(np.int16)))
@@ -172,7 +188,7 @@ class Reclaim:
     async def _write_copy(self, copy: Append) -> bool:
         await self._store.room(2 * copy.count)
         if not copy.begin():
-            await self._store.log.commit()
+            await self._commit()
             if not copy.begin():
                 return False
         await copy.wait()

@@ -19,6 +19,7 @@ from fusecache.store.transfer cimport FILL, Block, Fetch
 cdef enum:  # a fetched block's verdict
     NEEDS_UNDERLAY = 1  # it is dirty, but lacks sectors that are asked for
     BORROWED = 2        # it has no slot yet, and was copied from a fill
+    SHUNNED = 3         # it is cached, on a device that is congested
 
 
 cdef inline uint64_t bits_touched(uint64_t start, uint64_t end) noexcept:
@@ -84,6 +85,8 @@ cdef class Reader(Router):
             word = index.words[slot] if slot != NO_SLOT else 0
             begin = request.start if at == 0 else 0
             end = min(request.start + request.length - <uint64_t>at * BLOCK, <uint64_t>BLOCK)
+            if word and bypassed and self.shuns(request, slot):
+                word, fetch.blocks[at].verdict = 0, SHUNNED
             if word and learning and not word & LOST:
                 index.policy.hit(slot, hit_bytes == 0)
             if not bits_touched(begin, end) & ~word:
@@ -183,7 +186,7 @@ cdef class Reader(Router):
             return 0
         if request.backing_error or (request.fetch is not None and request.fetch.error):
             self.unwatch(request)
-            return request.stall(BAD_BACKING if request.backing_error else BAD_BLOCK)
+            return request.stall(BAD_BACKING if request.backing_error and not has_shunned(request) else BAD_BLOCK)
         if request.underlays is not None:
             fill_gaps(request)
         if append is not None and append.cancelled:
@@ -220,6 +223,15 @@ cdef class Reader(Router):
             del self.fills[request]
         if request is self.latest_fill:
             self.latest_fill = None
+
+
+cdef bint has_shunned(Request request) noexcept:
+    """Such a read deserves a second try, which takes from the cache all that it has."""
+    cdef uint32_t at
+    for at in range(0 if request.fetch is None else request.fetch.count):
+        if request.fetch.blocks[at].verdict == SHUNNED:
+            return True
+    return False
 
 
 cdef int fill_gaps(Request request) except -1:

@@ -1,4 +1,4 @@
-from libc.stdint cimport uint8_t, uint64_t
+from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from fusecache.devices.guard cimport Guard
 from fusecache.engine.volume.rangelock cimport RangeLock, Span
@@ -34,5 +34,7 @@ cdef class Router(Handler):
     cdef int pin_count
 
     cpdef Route route(self, Request request) noexcept
+    cdef bint avoids_cache(self, Request request) noexcept
+    cdef bint shuns(self, Request request, uint32_t slot) noexcept
     cdef bint holds_dirty(self, uint64_t first, uint64_t end) noexcept
     cdef uint64_t word_for(self, uint64_t block) noexcept

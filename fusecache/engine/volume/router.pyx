@@ -3,8 +3,8 @@
 from libc.stdint cimport uint32_t
 
 from fusecache.devices.core cimport READ
-from fusecache.engine.volume.request cimport PEEK, Counters
-from fusecache.policy.base cimport ALL_SECTORS, DIRTY, NO_SLOT, PINNED, make_key
+from fusecache.engine.volume.request cimport PEEK, USER, Counters
+from fusecache.policy.base cimport ALL_SECTORS, DIRTY, LOST, NO_SLOT, PINNED, make_key
 from fusecache.store.index cimport find
 
 
@@ -32,12 +32,31 @@ cdef class Router(Handler):
         if self.index is None or self.mode == NONE or self.index.tail.stopped or request.origin == PEEK:
             return BYPASS
         if request.op == READ:
-            return BYPASS if request.streaming else CACHE
+            return BYPASS if request.streaming or self.avoids_cache(request) else CACHE
         if self.mode == WRITEBACK and self.index.in_use() <= self.cutoff_percent:
             # Bypassing dirty data would cost a flush of the backing device.
             if not request.streaming or self.holds_dirty(request.first, request.end_block):
                 return CACHE
-        return BYPASS if request.streaming or self.mode == WRITEAROUND else THROUGH
+        if request.streaming or self.mode == WRITEAROUND or self.avoids_cache(request):
+            return BYPASS
+        return THROUGH
+
+    cdef bint avoids_cache(self, Request request) noexcept:
+        """While a cache device is congested, no clean data is added.
+
+        Writes in writeback mode stay in the cache: a direct one would have to wait for its log as well.
+        """
+        return (self.index.congestion.slow_reads or self.index.congestion.slow_writes) and request.origin == USER
+
+    cdef bint shuns(self, Request request, uint32_t slot) noexcept:
+        """Whether a cached block is better read from the backing device."""
+        return (
+            self.index.congestion.slow_reads >> self.index.cache_of[slot >> self.index.bucket_shift] & 1
+            and not self.index.words[slot] & (DIRTY | LOST)
+            and request.origin == USER
+            and self.backing.inner is not None
+            and not (self.backing.errors_in_a_row or self.backing.overdue)
+        )
 
     cdef bint holds_dirty(self, uint64_t first, uint64_t end) noexcept:
         cdef uint64_t block
