@@ -15,6 +15,7 @@ Kind = Literal["number", "size", "rate", "switch", "choice", "text"]
 MODES = ("writethrough", "writeback", "writearound", "none")
 POLICIES = ("lru", "fifo", "random", "smq", "adaptive")
 U32 = 2**32 - 1
+MOST_STRIPE_BYTES = 16 << 20
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class DeviceSettings:
         "size", 4 << 20, "A sequential stream longer than this bypasses the cache; 0 caches all"
     )
     io_timeout: int = _declare(
-        "number", 20, "Seconds without an answer before the device's requests fail", low=1, high=3600
+        "number", 20, "Seconds that a request waits for a silent or absent device", low=1, high=3600
     )
     writeback_running: int = _declare("switch", 1, "0 pauses background writeback")
     writeback_percent: int = _declare(
@@ -63,7 +64,18 @@ class DeviceSettings:
     writeback_rate: int = _declare(
         "rate", 1024, "Pace of writeback, until the next update", low=1, high=2**31 - 1, persistent=False
     )
-    writeback_rate_minimum: int = _declare("number", 8, "Lowest pace, in sectors a second", low=1)
+    writeback_rate_minimum: int = _declare(
+        "number", 8, "Lowest pace, in sectors a second; 0 writes back in bursts, so that the disk can sleep"
+    )
+    writeback_rate_maximum: int = _declare(
+        "number", 0, "Cap on all writeback but a drain, in sectors a second; 0 for none"
+    )
+    stripe_size: int = _declare(
+        "size",
+        0,
+        "A wholly dirty stripe of this size goes home in one request; at first the device's optimal I/O size",
+        high=MOST_STRIPE_BYTES,
+    )
     writeback_rate_update_seconds: int = _declare("number", 5, "Period of the controller", low=1, high=60)
     writeback_rate_p_term_inverse: int = _declare(
         "number", 40, "Seconds in which the proportional term would drain the excess", low=1

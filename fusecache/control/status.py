@@ -14,6 +14,7 @@ from fusecache.engine.image.warming import pinned_ranges
 from fusecache.engine.writeback.writeback import Gear
 from fusecache.store.cache import Cache
 from fusecache.text import redacted
+from fusecache.units import SECTOR_BYTES
 
 Json = dict[str, Any]
 
@@ -107,6 +108,7 @@ def _device(image: Image) -> Json:
 
 def _writeback(image: Image) -> Json:
     writeback, bandwidth = image.writeback, image.throttle.bandwidth
+    bandwidth = min(bandwidth, image.settings.writeback_rate_maximum * SECTOR_BYTES or bandwidth)
     stuck = writeback.failing or image.backing.absence
     return {
         "state": "failing" if stuck and image.dirty_bytes else writeback.gear.value,
@@ -121,6 +123,8 @@ def _writeback(image: Image) -> Json:
 def _full_speed_in(image: Image) -> int | None:
     """If no request comes meanwhile. None is never."""
     gear = image.writeback.gear
+    if gear == Gear.ASLEEP:
+        return max(image.settings.writeback_delay - image.writeback.dirty_seconds, 1)
     if gear not in (Gear.PAUSED, Gear.PACED):
         return 0
     if gear == Gear.PAUSED or not image.caches.settings.idle_max_writeback_rate:

@@ -72,6 +72,9 @@ class Device:
     # says how that differs from the disk that was there before; the connection must then not be used.
     sign_of_change: Callable[[Device], Awaitable[str | None]] | None
     clock: Callable[[], float] | None  # of a device that does not run in real time
+    @property
+    def optimal_bytes(self) -> int: ...
+    def set_patience(self, seconds: float) -> None: ...
     def submit(self, io: Io) -> None: ...
     def begin(
         self, op: Op, offset: int = 0, length: int = 0, buffer: Buffer | None = None, start: int = 0

@@ -215,6 +215,14 @@ cdef class Device:
         """Leaves the range's content undefined. If this is cancelled, the trim may still go on."""
         raise OSError(EOPNOTSUPP, os.strerror(EOPNOTSUPP))
 
+    @property
+    def optimal_bytes(self):
+        """The size of write that it takes best, such as a RAID's stripe; 0 if it names none."""
+        return 0
+
+    def set_patience(self, seconds):
+        """For a device that reconnects by itself: how long a transfer waits for that."""
+
     async def measure(self):
         """Asks the device for its size again, and updates `size_bytes`."""
         return self.size_bytes

@@ -51,6 +51,10 @@ cdef class FileDevice(QueuedDevice):
         self.alignment, self.zeroes_cheaply = opened.alignment, opened.zeroes_cheaply
         self.read_only = opened.read_only
 
+    @property
+    def optimal_bytes(self):
+        return self.opened.optimal_bytes
+
     cdef int error_after_flush(self) noexcept:
         """A file that was deleted or cut short has lost writes, though its flush succeeds.
 

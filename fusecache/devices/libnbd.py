@@ -19,7 +19,7 @@ from fusecache.errors import FusecacheError
 LIBRARY = "libnbd.so.0"
 READING, WRITING = 1, 2
 FLAG_FUA, FLAG_FAST_ZERO = 0x01, 0x10
-SIZE_MINIMUM, SIZE_MAXIMUM = 0, 2
+SIZE_MINIMUM, SIZE_PREFERRED, SIZE_MAXIMUM = 0, 1, 2
 LARGEST_PAYLOAD = 32 << 20  # the protocol's default; some servers hang up on more
 SILENCE_SECONDS = 30  # after which a host that acknowledges nothing counts as gone, unless it may yet write
 FOR_EVER_MS = 2**31 - 1
@@ -69,6 +69,7 @@ class Export:
     size_bytes: int
     block_bytes: int  # what we align to; the end of the export may cut the last block short
     payload_bytes: int
+    preferred_bytes: int
     read_only: bool
     can_flush: bool
     can_fua: bool
@@ -220,6 +221,7 @@ class Connection:
             size_bytes=size - size % block,
             block_bytes=max(block, SECTOR_BYTES),  # as the protocol advises, and whatever the size
             payload_bytes=max(payload - payload % block, block),
+            preferred_bytes=max(lib.nbd_get_block_size(handle, SIZE_PREFERRED), 0),
             read_only=lib.nbd_is_read_only(handle) > 0,
             **{name: getattr(lib, f"nbd_{name}")(handle) > 0 for name in abilities},
         )

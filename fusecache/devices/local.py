@@ -112,6 +112,7 @@ class OpenedFile:
     def _describe_block_device(self, status: os.stat_result) -> None:
         disk, _ = probing.whole_disk(status)
         self.sector_bytes = self.alignment = probing.ioctl_number(self.fd, probing.BLKSSZGET)
+        self.optimal_bytes = probing.ioctl_number(self.fd, probing.BLKIOOPT)
         self.in_memory = self.may_block = False
         limits = ("queue/write_zeroes_max_bytes", "queue/discard_max_bytes")
         self.zeroes_cheaply = all(probing.attribute(disk, name) not in ("", "0") for name in limits)
@@ -119,6 +120,8 @@ class OpenedFile:
     def _describe_file(self) -> None:
         filesystem = probing.filesystem_of(self.fd)
         self.sector_bytes = 512
+        preferred = os.fstat(self.fd).st_blksize  # such as a record of ZFS, or an object of CephFS
+        self.optimal_bytes = preferred if preferred > PAGE else 0
         self.in_memory = filesystem in ("tmpfs", "ramfs")
         self.may_block = filesystem not in NEVER_BLOCKS
         self.zeroes_cheaply = filesystem in PUNCHES_HOLES

@@ -18,8 +18,9 @@ from fusecache.devices.uri import NbdUri
 from fusecache.errors import FusecacheError
 
 HANDSHAKE_SECONDS = 10.0
-OUTAGE_GRACE_SECONDS = 5.0  # for this long after a break transfers wait; from then on they fail at once
+OUTAGE_GRACE_SECONDS = 5.0  # until `set_patience` says otherwise
 FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.05, 2.0
+AWAITED_RETRY_SECONDS = 0.5  # while a transfer waits
 LONGEST_ZERO = 1 << 30  # a command's length has 32 bits
 # A server may refuse a fast zero for its alignment alone. qcow2's clusters and RBD's objects fit this.
 FAST_ZERO_GRAIN = 4 << 20
@@ -50,6 +51,7 @@ async def open_nbd(
 
 @dataclass
 class _Progress:
+    began: float
     done_bytes: int = 0
     breaks: int = 0
     refused_fast_zero: bool = False
@@ -67,17 +69,25 @@ class NbdDevice(QueuedDevice):
         self._connection: Connection | None = None
         self._active: dict[Transfer, _Progress] = {}
         self._writes = self._flushed_writes = 0
-        self._patient = True
+        self._patient, self._patience_seconds = True, OUTAGE_GRACE_SECONDS
         self._running, self._session = trio.CancelScope(), trio.CancelScope()
         self._needs_attention, self._reconnected, self._ended = trio.Event(), trio.Event(), trio.Event()
         self._adopt(connection)
         if not (export.can_flush or export.can_fua or self.read_only):
             log.warning("%s cannot flush: writes are only as safe as its server makes them", self.location)
 
+    @property
+    def optimal_bytes(self) -> int:
+        return self.export.preferred_bytes
+
+    def set_patience(self, seconds: float) -> None:
+        self._patience_seconds = seconds
+        self._fail_overdue()
+
     def start(self, transfer: Transfer) -> None:
-        if self._connection is None and not self._patient:
+        if self._connection is None and not (self._patient and self._patience_seconds):
             return transfer.finish(errno.EIO)
-        self._active[transfer] = _Progress(covers=self._writes)
+        self._active[transfer] = _Progress(trio.current_time(), covers=self._writes)
         return self._send(transfer)
 
     async def measure(self) -> int:
@@ -171,7 +181,8 @@ class NbdDevice(QueuedDevice):
 
     def _fail(self, transfers: list[Transfer]) -> None:
         for transfer in transfers:
-            self._finish(transfer, errno.EIO)
+            if transfer in self._active:  # the end of one may have led to that of another
+                self._finish(transfer, errno.EIO)
 
     # The connection
 
@@ -242,14 +253,24 @@ class NbdDevice(QueuedDevice):
         self._adopt(connection)
 
     async def _lose_patience(self) -> None:
-        await trio.sleep(OUTAGE_GRACE_SECONDS)
-        self._patient = False
-        self._fail(list(self._active))
+        while True:
+            self._fail_overdue()
+            now = trio.current_time()
+            oldest = min((each.began for each in self._active.values()), default=now)
+            await trio.sleep_until(min(oldest + (self._patience_seconds or 1), now + 1))
+
+    def _fail_overdue(self) -> None:
+        """Once a transfer has waited in vain, later ones fail at once until there is a connection."""
+        if self._connection is None:
+            horizon = trio.current_time() - self._patience_seconds
+            if overdue := [transfer for transfer, its in self._active.items() if its.began <= horizon]:
+                self._patient = False
+                self._fail(overdue)
 
     async def _connect_with_back_off(self) -> Connection:
         pause, last_reason = FIRST_RETRY_SECONDS, None
         while True:
-            await trio.sleep(pause)
+            await trio.sleep(min(pause, AWAITED_RETRY_SECONDS) if self._active else pause)
             try:
                 await self._lock.outwait_last_connection()
                 return await self._connect_to_same_disk()

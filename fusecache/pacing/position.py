@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 MAX_RATIO = 2.0
 DEVICE_FLOOR = 1 / 4
-# Our addition. A cache is far larger than a few seconds of its disks, so a device's line is very steep.
-# One that holds less than its share would otherwise outweigh the pool's line, right up to the limit.
+# Our own bound. A cache holds minutes of a disk's work where a page cache holds seconds, so a device's line
+# is very steep. One that holds less than its share would otherwise outweigh the pool's line up to the limit.
 CROWDED_CEILING = 1.2
 MIN_SHARE = 1 / 256
 SPAN_SECONDS = 8

@@ -66,10 +66,12 @@ def update(error_sum: int, now: Reading, settings: DeviceSettings) -> Terms:
     if (floor := fragment_term(now, settings)) is not None:
         proportional = max(proportional, floor)
 
-    # Asking more of a device that is already behind would only have to be unlearnt later.
-    if (error < 0 and error_sum > 0) or (error > 0 and now.keeping_up):
+    # Asking more of a device that is already behind, or at its cap, would only have to be unlearnt later.
+    ceiling = min(settings.writeback_rate_maximum or MAX_RATE, MAX_RATE)
+    has_headroom = proportional + divide(error_sum, settings.writeback_rate_i_term_inverse) < ceiling
+    if (error < 0 and error_sum > 0) or (error > 0 and now.keeping_up and has_headroom):
         error_sum += error * settings.writeback_rate_update_seconds
     integral = divide(error_sum, settings.writeback_rate_i_term_inverse)
 
-    rate = min(max(proportional + integral, settings.writeback_rate_minimum), MAX_RATE)
+    rate = min(max(proportional + integral, settings.writeback_rate_minimum, 1), ceiling)
     return Terms(rate, proportional, integral, error_sum)

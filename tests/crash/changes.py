@@ -18,6 +18,9 @@ DEVICE_SETTINGS = {
     "writeback_percent": (0, 0, 10, 40),
     "writeback_delay": (0, 1, 30),
     "writeback_throttle": (0, 1),
+    "writeback_rate_minimum": (0, 8),
+    "writeback_rate_maximum": (0, 0, 64, 2048),
+    "stripe_size": (0, 8 << 10, 24 << 10, 384 << 10),
 }
 POOL_SETTINGS = {
     "cache_replacement_policy": POLICIES,

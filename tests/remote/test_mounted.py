@@ -20,8 +20,8 @@ def read_direct(path, offset):
         return block[:]
 
 
-def mount_over(scratch, uri, mode="writeback"):
-    return scratch.mount("--cache", scratch.cache(), "--backing", f"data={uri}", "--mode", mode)
+def mount_over(scratch, uri, mode="writeback", *more):
+    return scratch.mount("--cache", scratch.cache(), "--backing", f"data={uri}", "--mode", mode, *more)
 
 
 def test_a_load_survives_a_restart_of_nbdkit_and_a_takeover(scratch):
@@ -46,6 +46,7 @@ def test_hits_go_on_while_the_server_is_gone_and_dirty_data_drains_on_its_return
     with Nbdkit("file", disk) as server:
         mount = mount_over(scratch, server.uri)
         mount.write("data/writeback_running", 0)
+        mount.write("data/io_timeout", 1)
         write_at(mount.image(), 0, b"n" * 4096)
         server.kill()
         write_at(mount.image(), 4096, b"m" * 4096)

@@ -1,5 +1,6 @@
 """An image's backing device, and what has been written to it but not yet flushed."""
 
+import contextlib
 import errno
 import logging
 import os
@@ -7,18 +8,21 @@ from collections.abc import Callable
 
 import trio
 
+from fusecache.devices.uri import is_uri
 from fusecache.engine.backing.entry import Entry
 from fusecache.engine.host.handover import Handover
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.volume.volume import Volume
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_BLOCK
+from fusecache.tunables import MOST_STRIPE_BYTES
 from fusecache.turns import Turns
 from fusecache.units import format_range
 
 logger = logging.getLogger("fusecache")
 
 LOG_EVERY_SECONDS = 30
+LOOK_EVERY_SECONDS = 0.25
 
 
 class Backing:
@@ -38,6 +42,8 @@ class Backing:
         self.pardons = 0  # how often `lost` may have shrunk
         self.stale = Ranges()  # lost ranges whose clean blocks have yet to be dropped
         self.spoilings = 0  # failed writes, which may have garbled what writeback had written
+        self.waiting = 0  # requests, for the device to return
+        self._overstayed = self._stopping = False
         self._exposed: list[tuple[int, int]] = []
         self._flushed_writes = 0
         self._noticed_losses = 0
@@ -66,12 +72,78 @@ class Backing:
         """A write is safe after a flush only if this has not changed since before the write."""
         return self.device.all_losses() + self.spoilings
 
-    async def ready(self) -> None:
+    def configure(self) -> None:
+        if (inner := self.device.inner) is None:
+            return
+        inner.set_patience(0 if self._stopping else self._entry.settings.io_timeout)
+        if "stripe_size" not in self._entry.record.settings:
+            # Some USB bridges report their longest transfer, 65,535 sectors.
+            is_plausible = inner.optimal_bytes <= MOST_STRIPE_BYTES and not inner.optimal_bytes % BLOCK_BYTES
+            self._entry.settings.stripe_size = inner.optimal_bytes if is_plausible else 0
+
+    def tick(self) -> None:
+        self.notice_losses()
+        inner = self.device.inner
+        if inner and not self.device.errors_in_a_row and inner.size_bytes >= self._volume.size_bytes:
+            self._overstayed = False
+
+    def stop_waiting(self) -> None:
+        """For a stop: from now on, nothing waits for an absent device."""
+        self._stopping = True
+        self.configure()
+
+    async def opened(self) -> None:
+        """Waits only for the first attempt to open the device. Raises OSError if it is absent."""
         if self.device.inner is None:
             with trio.move_on_after(self._entry.settings.io_timeout):
                 await self.first_attempt.wait()
             if self.device.inner is None:
                 raise OSError(errno.ENODEV, self.absence)
+
+    async def ready(self) -> None:
+        """For a request: waits for a device that has yet to appear. Raises OSError if it does not."""
+        if self.device.inner is None and not await self._outwait_absence():
+            raise OSError(errno.ENODEV, self.absence)
+
+    async def has_returned(self, code: int | None) -> bool:
+        """After a transfer has failed so: if that was since the device is gone, waits for its return.
+
+        A bad sector fails at once, a device that hangs has had its time, and an NBD device waits by itself.
+        """
+        if self.device.inner is not None:
+            if self.device.overdue or self.device.abandoned:
+                return False
+            if not await self._is_gone():
+                return code == errno.ENODEV  # it has appeared meanwhile
+        return await self._outwait_absence()
+
+    async def _is_gone(self) -> bool:
+        """A disk that was pulled out has no size, and a deleted file cannot be measured."""
+        inner = self.device.inner
+        if inner is None or is_uri(inner.location):
+            return inner is None
+        with trio.move_on_after(self._entry.settings.io_timeout), contextlib.suppress(OSError):
+            return await inner.measure() < self._volume.size_bytes
+        return True
+
+    async def _outwait_absence(self) -> bool:
+        """Once a request has waited in vain, later ones do not wait: a dead disk costs its time-out once."""
+        if self._overstayed:
+            return False
+        began = trio.current_time()
+        self.waiting += 1
+        try:
+            while not (self._stopping or self.device.abandoned):
+                if trio.current_time() - began >= self._entry.settings.io_timeout:
+                    self._overstayed = True
+                    break
+                with trio.move_on_after(LOOK_EVERY_SECONDS):
+                    await (trio.sleep_forever() if self.first_attempt.is_set() else self.first_attempt.wait())
+                if not await self._is_gone():
+                    return True
+        finally:
+            self.waiting -= 1
+        return False
 
     def expose(self, offset: int, length: int) -> None:
         """Notes a completed write of which the cache has no dirty copy."""

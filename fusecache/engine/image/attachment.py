@@ -87,7 +87,7 @@ async def attach(image: Image) -> None:
 async def grow(image: Image) -> bool:
     """Follows the backing device if it has grown, and says whether it had."""
     with contextlib.suppress(OSError):
-        await image.backing.ready()  # after a takeover, the device is opened in the background
+        await image.backing.opened()  # after a takeover, the device is opened in the background
     inner, old = image.backing.device.inner, image.size_bytes
     if inner is None:
         raise FusecacheError(f"{image.location} is not available: {image.backing.absence}", errno.ENODEV)

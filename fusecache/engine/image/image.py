@@ -181,6 +181,7 @@ class Image:
         volume, settings, pool = self.volume, self.settings, self.caches.settings
         volume.mode = Mode.NONE if self.detaching else Mode(MODES.index(settings.cache_mode))
         volume.sequential_cutoff = settings.sequential_cutoff
+        self.backing.configure()
         volume.cutoff_percent = pool.cutoff_writeback_sync
         volume.free_run_percent = self.throttle.free_run_percent()
         volume.writes_freely = (

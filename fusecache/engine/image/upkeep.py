@@ -39,7 +39,7 @@ class Upkeep:
         volume, device = image.volume, backing.device
         volume.second += 1
         device.tick(image.settings.io_timeout)
-        backing.notice_losses()
+        backing.tick()
         is_clean = image.claim.current.dirty and not image.dirty_bytes
         self._clean_seconds = self._clean_seconds + 1 if is_clean else 0
         if device.writes_ended != self._writes:
@@ -73,8 +73,8 @@ class Upkeep:
     def _is_unreachable(self) -> bool:
         """An NBD device reconnects by itself, but a local one that comes back has to be opened anew."""
         device = self._image.backing.device
-        failing = device.errors_in_a_row >= ERRORS_BEFORE_REOPENING and not is_uri(device.location)
-        return device.inner is None or (failing and not device.overdue)
+        failing = device.errors_in_a_row >= ERRORS_BEFORE_REOPENING or self._image.backing.waiting > 0
+        return device.inner is None or (failing and not is_uri(device.location) and not device.overdue)
 
     def _should_sample(self) -> bool:
         second = self._image.volume.second
@@ -127,7 +127,8 @@ class Upkeep:
 
     def look_for_growth(self) -> None:
         device, second = self._image.backing.device, self._image.volume.second
-        if not self._measuring and device.inner is not None and second >= self._next_measure:
+        may_sleep = not self._image.settings.writeback_rate_minimum and not self._image.backing.failure
+        if not (self._measuring or may_sleep) and device.inner is not None and second >= self._next_measure:
             self._measuring = True
             self._next_measure = second + (REMOTE_MEASURE_SECONDS if is_uri(device.location) else 0)
             self._tasks.spawn(self._measure)

@@ -57,7 +57,9 @@ class Direct:
         )
         try:
             await self._write(await self._fallback.working_store(), request, blocks, keep)
-        except CacheFailedError:
+        except OSError as error:
+            if not (isinstance(error, CacheFailedError) or await self._backing.has_returned(error.errno)):
+                raise
             await self._write(await self._fallback.working_store(), request, blocks, keep)
 
     async def _write(self, store: Store | None, request: Request, blocks: Patch, keep: bool) -> None:

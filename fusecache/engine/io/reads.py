@@ -33,9 +33,7 @@ class Reads:
                 break
             if attempt.obstacle == Obstacle.BAD_BLOCK:
                 await self._drop_bad_blocks(attempt, retried=Obstacle.BAD_BLOCK in met)
-            elif attempt.backing_error == errno.ENODEV and Obstacle.BAD_BACKING not in met:
-                await self._backing.ready()
-            else:
+            elif Obstacle.BAD_BACKING in met or not await self._backing.has_returned(attempt.backing_error):
                 self._backing.complain("a read", attempt.backing_error, request.offset, request.length)
                 raise OSError(errno.EIO, self._backing.failure)
             met.add(attempt.obstacle)

@@ -20,6 +20,8 @@ PATIENCE_SECONDS = 4
 
 async def stop(pool: Pool, ended: trio.Event) -> None:
     """`ended` is set when the pool's tasks have ended."""
+    for image in pool.images.values():
+        image.backing.stop_waiting()
     await pool.caches.save_if_possible()
     await for_each(list(pool.images.values()), partial(_flush_patiently, pool))
     pool.tasks.cancel()
@@ -49,7 +51,7 @@ async def stop(pool: Pool, ended: trio.Event) -> None:
 
 
 async def _flush(image: Image) -> None:
-    await image.backing.ready()  # after a takeover, the device is opened in the background
+    await image.backing.opened()  # after a takeover, the device is opened in the background
     await image.backing.flush()
 
 

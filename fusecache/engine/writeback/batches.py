@@ -40,6 +40,7 @@ class RunCursor:
 
     def __init__(self, runs: Runs, backwards: bool = False) -> None:
         self._left = np.column_stack((runs.firsts, runs.counts))[:: -1 if backwards else 1]
+        self.has_strayed = False  # it has handed out blocks beyond its runs
 
     def __bool__(self) -> bool:
         return len(self._left) > 0

@@ -78,7 +78,7 @@ class Cleaner:
         lock = self._volume.backing_writers
         spans = [(first, first + count) for first, count in runs]
         try:
-            await self._backing.ready()
+            await self._backing.opened()
         except OSError as error:
             raise self._error(error, spans) from error
         written, errors = 0, []

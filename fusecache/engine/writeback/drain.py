@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import trio
 
-from fusecache.engine.writeback.batches import MOST_BATCH_BLOCKS, Batch, RunCursor
+from fusecache.engine.writeback.batches import MOST_BATCH_BLOCKS, Batch
 from fusecache.engine.writeback.cleaner import DEVICE_GONE, CleaningError
 from fusecache.engine.writeback.queue import WritebackQueue
+from fusecache.engine.writeback.stripes import Stripes
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import Index
 from fusecache.store.recovery import Progress
@@ -16,7 +17,7 @@ RETRY_SECONDS = (0.1, 0.5)
 
 
 async def drain(
-    index: Index, device: int, queue: WritebackQueue, progress: Progress | None
+    index: Index, device: int, queue: WritebackQueue, stripes: Stripes, progress: Progress | None
 ) -> CleaningError | None:
     """Tries all of it, and what failed twice more. Returns what still fails."""
     batches = await _dirty_now(index, device)
@@ -28,12 +29,12 @@ async def drain(
         if progress:
             progress(done * BLOCK_BYTES, total * BLOCK_BYTES)
 
-    failure = await _send(queue, batches, advance)
+    failure = await _send(queue, stripes, batches, advance)
     for pause in RETRY_SECONDS:
         if failure is None or failure.errno in DEVICE_GONE:
             break
         await trio.sleep(pause)
-        failure = await _send(queue, [batch.within(failure.ranges) for batch in batches], advance)
+        failure = await _send(queue, stripes, [batch.within(failure.ranges) for batch in batches], advance)
     return failure
 
 
@@ -53,13 +54,13 @@ async def _dirty_now(index: Index, device: int) -> list[Batch]:
 
 
 async def _send(
-    queue: WritebackQueue, batches: list[Batch], advance: Callable[[int], None]
+    queue: WritebackQueue, stripes: Stripes, batches: list[Batch], advance: Callable[[int], None]
 ) -> CleaningError | None:
     """Once the whole device is out of reach, the rest is listed as failed without a try."""
     failure = None
     for batch in (each for each in batches if each.runs.blocks):
         async with queue.writing(batch, failure) as writes:
-            cursor = RunCursor(batch.runs)
+            cursor = stripes.cursor(batch.runs)
             while cursor and not writes.device_gone:
                 advance(queue.send(writes, cursor.take(await queue.room(hurried=True))))
             writes.give_up(cursor.rest())

@@ -133,7 +133,8 @@ class WritebackQueue:
         if device.reads_under_way or device.read_bytes != self._read_bytes:
             self._read_at, self._read_bytes = now, device.read_bytes
         if now - self._read_at < READERS_LINGER_SECONDS:
-            # With no more writes than reads in its queue, a disk takes at most twice as long over a miss.
+            # After a miss, a device gets only as many writes as it does side by side. With no more writes
+            # than reads in its queue, a disk takes at most twice as long over the next miss.
             return max(1, device.reads_under_way, self._depth.limit(0) + hurried)
         return max(2, self._depth.limit(self._queue_seconds() if hurried else QUEUE_SECONDS))
 

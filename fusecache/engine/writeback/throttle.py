@@ -60,9 +60,7 @@ class Throttle:
         percent_per_bucket = 100 / max(
             index.pool_buckets - everyone["pinned_blocks"] // index.bucket_blocks, 1
         )
-        buckets_per_second = self._writeback.queue.relief.bytes_per_second / (
-            index.bucket_blocks * BLOCK_BYTES
-        )
+        buckets_per_second = self._writeback.relief / (index.bucket_blocks * BLOCK_BYTES)
         # Dirty buckets fall a batch at a time. The device's steep line gets the middle of that sawtooth.
         own = index.holdings(self._cached.volume.device_id)["dirty_buckets"] + share * index.log_buckets
         own -= sum(batch.head_start for batch in self._writeback.batches)
@@ -119,6 +117,6 @@ class Throttle:
             pause.over = True
             pause.scope.cancel()
         if first := waiting.first():
-            allowed = self._writeback.queue.relief.bytes_per_second * max(self.ratio, LEAST_RATIO)
+            allowed = self._writeback.relief * max(self.ratio, LEAST_RATIO)
             waiting.bytes_per_second = max(allowed, LEAST_BYTES_PER_SECOND)
             first.scope.deadline = min(first.scope.deadline, waiting.next_release())

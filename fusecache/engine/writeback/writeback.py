@@ -14,12 +14,12 @@ from fusecache.engine.writeback.batches import (
     MOST_PARCEL_BLOCKS,
     Batch,
     BucketIds,
-    RunCursor,
     choose_batch,
 )
 from fusecache.engine.writeback.cleaner import Cleaner, CleaningError
 from fusecache.engine.writeback.drain import drain
 from fusecache.engine.writeback.queue import BatchWrites, WritebackQueue
+from fusecache.engine.writeback.stripes import Stripes
 from fusecache.pacing.pacer import Pacer
 from fusecache.pacing.position import Levels
 from fusecache.pacing.rate import Reading, Terms, dirty_target, update
@@ -48,6 +48,12 @@ class Gear(enum.Enum):
     IDLE = "idle"  # so is the image, and all its dirty data goes home
     DRAINING = "draining"
     HURRIED = "hurried"  # writers are being throttled
+    ASLEEP = "asleep"  # writeback_rate_minimum is 0, and the next burst is not yet due
+    BURST = "burst"  # it is, and all dirty data goes home
+
+
+STANDING = (Gear.PAUSED, Gear.ASLEEP, Gear.DRAINING)  # the task writes nothing
+EMPTYING = (Gear.IDLE, Gear.BURST)
 
 
 class Writeback:
@@ -55,6 +61,9 @@ class Writeback:
         self._settings, self._cached, self._volume = settings, cached, cached.volume
         self.queue = WritebackQueue(cached, cleaner)
         self.idle_seconds = 0  # since the image's last request
+        self.dirty_seconds = 0  # since all that was dirty last went home
+        self._bursting = False
+        self._stripes = Stripes(settings, cached.volume)
         self.batches: list[Batch] = []  # begun, and not yet settled
         self.controller = update  # an experiment may put another in its place
         self._terms, self._change = Terms(), 0
@@ -85,7 +94,11 @@ class Writeback:
             and self._cached.caches.settings.idle_max_writeback_rate
         ):
             return Gear.IDLE
-        return Gear.PACED if settings.writeback_percent else Gear.UNPACED
+        if not settings.writeback_percent:
+            return Gear.UNPACED
+        if settings.writeback_rate_minimum:
+            return Gear.PACED
+        return Gear.BURST if self._bursting else Gear.ASLEEP
 
     @property
     def failure(self) -> CleaningError | None:
@@ -101,11 +114,26 @@ class Writeback:
     def rate(self) -> int:
         """The controller's pace or, where that does not apply, the measured speed of the device."""
         gear = self.gear
-        if gear == Gear.PAUSED:
+        if gear in (Gear.PAUSED, Gear.ASLEEP):
             return 0
         if gear != Gear.PACED and self._cached.dirty_bytes and self.queue.bandwidth.measured:
-            return int(self.queue.bandwidth.bytes_per_second)
-        return self._settings.writeback_rate * SECTOR_BYTES
+            return int(min(self.queue.bandwidth.bytes_per_second, self._pace(gear)))
+        return int(self._pace(Gear.PACED))
+
+    def _pace(self, gear: Gear) -> float:
+        """Infinite for full speed. Somebody waits for a drain, so the cap spares it."""
+        cap = self._settings.writeback_rate_maximum * SECTOR_BYTES
+        if gear in STANDING:
+            return math.inf
+        return min(
+            self._settings.writeback_rate * SECTOR_BYTES if gear == Gear.PACED else math.inf, cap or math.inf
+        )
+
+    @property
+    def relief(self) -> float:
+        """The bytes of buckets that writeback can free in a second, under its cap."""
+        allowed = self._pace(Gear.HURRIED) / max(self.queue.bandwidth.bytes_per_second, 1)
+        return self.queue.relief.bytes_per_second * min(allowed, 1)
 
     @property
     def target(self) -> int:
@@ -147,8 +175,17 @@ class Writeback:
             self._seconds_since_update = 0
             if self._volume.index and (self._cached.dirty_bytes or self._terms.rate):
                 self._update(self._volume.index)
-        if self._cached.dirty_bytes:
-            self.wake()
+        self._stripes.tick()
+        if not self._cached.dirty_bytes:
+            return self._end_burst()
+        self.dirty_seconds += 1
+        if not self._settings.writeback_rate_minimum:
+            is_old = self.dirty_seconds > self._settings.writeback_delay
+            self._bursting |= is_old or self._cached.dirty_bytes >= self.target or self._failure is not None
+        return self.wake()
+
+    def _end_burst(self) -> None:
+        self._bursting, self.dirty_seconds = False, 0
 
     def _update(self, index: Index) -> None:
         settings = self._settings
@@ -196,11 +233,13 @@ class Writeback:
     def _next_batch(self) -> Batch | None:
         gear, now = self.gear, trio.current_time()
         index, device = self._volume.index, self._volume.device_id
-        if index is None or not self._cached.dirty_bytes or gear in (Gear.PAUSED, Gear.DRAINING):
+        if index is None or not self._cached.dirty_bytes or gear in STANDING:
             return None
         if self.failing and (self.batches or now < self._retry_at):
             return None
         buckets = index.dirty_buckets(device)
+        if gear == Gear.PACED:
+            buckets = self._stripes.ripe(index, buckets)
         for batch in self.batches:
             buckets = np.setdiff1d(buckets, batch.buckets, assume_unique=True)
         # Buckets that failed wait for the others, or one bad range would hold up all the rest.
@@ -221,7 +260,7 @@ class Writeback:
 
     def _batch_limits(self, index: Index, gear: Gear) -> tuple[int, int]:
         """In buckets and in blocks. A longer sweep seeks less, but frees its buckets later."""
-        if gear == Gear.IDLE:
+        if gear in EMPTYING:
             return index.bucket_count, MOST_BATCH_BLOCKS
         blocks = max(self.rate * MOST_BATCH_SECONDS // BLOCK_BYTES, LEAST_BATCH_BLOCKS)
         return self.batch_buckets(index), blocks
@@ -230,11 +269,14 @@ class Writeback:
         self.batches.append(batch)
         try:
             async with self.queue.writing(batch) as writes:
-                await self._sweep(writes)
-                task_status.started()
+                # Blocks of other buckets look dirty until the end, and the next batch would write them again.
+                if not (strayed := await self._sweep(writes)):
+                    task_status.started()
         finally:
             self.batches.remove(batch)
             batch.ended.set()
+        if strayed:
+            task_status.started()
         if writes.failure:
             self._failure = writes.failure
             self._back_off(batch)
@@ -243,19 +285,20 @@ class Writeback:
         if self.gear != Gear.UNPACED:
             self.wake()
 
-    async def _sweep(self, writes: BatchWrites) -> None:
-        idle = self.gear == Gear.IDLE
+    async def _sweep(self, writes: BatchWrites) -> bool:
+        """Says whether it has written blocks beyond the batch's."""
+        emptying = self.gear in EMPTYING
         # What a leap over a bad range has missed is reached from the other side.
-        cursor = RunCursor(
+        cursor = self._stripes.cursor(
             writes.batch.runs, backwards=self._failed_batches > 0 and self._dice.random() < 0.5
         )
         while cursor:
             gear = await self._due()
-            if gear in (Gear.PAUSED, Gear.DRAINING) or idle != (gear == Gear.IDLE) or writes.device_gone:
-                return
+            if gear in STANDING or emptying != (gear in EMPTYING) or writes.device_gone:
+                return cursor.has_strayed
             late = gear == Gear.PACED and self.next_io < -LATE_SECONDS
             most_runs = await self.queue.room(gear == Gear.HURRIED, late)
-            if gear == Gear.PACED:
+            if self._paced:
                 most_blocks = math.ceil(self._pacer.bytes_per_second * PARCEL_SECONDS / BLOCK_BYTES)
                 blocks = self.queue.send(writes, cursor.take(most_runs, min(most_blocks, MOST_PARCEL_BLOCKS)))
                 self._pacer.spend(trio.current_time(), blocks * BLOCK_BYTES)
@@ -264,15 +307,18 @@ class Writeback:
             if (excess := writes.failures_in_a_row - FAILING_AFTER) > 0:
                 # Ever longer leaps find the end of a bad range, and soon end a sweep of a dead device.
                 cursor.skip(self._dice.randrange(1 << min(excess, 16)))
+        if writes.batch.has_open_bucket:  # which is taken last; what comes after it waits for the next burst
+            self._end_burst()
+        return cursor.has_strayed
 
     async def _due(self) -> Gear:
         """Waits for the pace, if there is one."""
-        while (gear := self.gear) == Gear.PACED:
+        while (pace := self._pace(gear := self.gear)) < math.inf:
             now = trio.current_time()
             if not self._paced:
                 self._pacer.forget_credit(now)
             self._paced = True
-            self._pacer.set_rate(now, self._settings.writeback_rate * SECTOR_BYTES)
+            self._pacer.set_rate(now, pace)
             if (delay := self._pacer.delay(now)) <= 0:
                 return gear
             await self._sleep(delay)
@@ -300,6 +346,7 @@ class Writeback:
                 self._failure = await self._drain_in_passes(volume.index, progress)
                 if self._failure:
                     raise self._failure
+                self._end_burst()
         finally:
             self._drains -= 1
             volume.note_drain(-1)
@@ -314,7 +361,9 @@ class Writeback:
         written = volume.counts()["written_bytes"]
         for number in range(MOST_DRAIN_PASSES):
             copied = index.copied_blocks
-            failure = await drain(index, volume.device_id, self.queue, None if number else progress)
+            failure = await drain(
+                index, volume.device_id, self.queue, self._stripes, None if number else progress
+            )
             # A block that the task is writing too is left for it to mark clean.
             await self._batches_ended()
             quiet = volume.counts()["written_bytes"] == written
