@@ -213,8 +213,8 @@ async def _remove(context: Context, cache: Cache, write: Write, job: Job) -> Non
 
 
 async def clear_cache_stats(context: Context, cache: Cache, write: Write) -> None:
-    context.wear_at_clear[cache.device] = cache_wear(cache)
     await context.pool.caches.clear_faults(cache)
+    context.wear_at_clear[cache.device] = cache_wear(cache)
 
 
 # The pool

@@ -180,6 +180,11 @@ BACKING: Table[Image] = Table(
     Link("dev", "The image's directory in `block`", lambda c, i: f"../../bcache{i.number}"),
 )
 
+
+def _tuned_cache(context: Context, cache: Cache) -> TunedCache:
+    return TunedCache(context.pool.caches, cache)
+
+
 CACHE: Table[Cache] = Table(
     _POOL_TUNABLES["cache_replacement_policy"],
     File("state", "`active`, `joining`, `leaving`, `failed` or `lost`", lambda c, cache: cache.state),
@@ -211,7 +216,7 @@ CACHE: Table[Cache] = Table(
     File(
         "unregister", "Job: empty the device and remove it", write=actions.unregister_cache, takes=MAY_DISCARD
     ),
-    *tunable_files(CACHE_TUNABLES, lambda c, cache: TunedCache(c.pool.caches, cache)),
+    *tunable_files(CACHE_TUNABLES, _tuned_cache),
     Link("set", "The pool's directory", _pool_link),
 )
 
