@@ -49,7 +49,8 @@ def test_an_old_copy_of_the_cache_is_refused_and_names_both_ways_out(scratch, wa
     assert digests(cache, file) == before
 
     expected = over(NEW if way_out == "--roll-back" else NEWER)
-    assert holds((mount := scratch.mount("--cache", cache, way_out, "data")).image(), expected)
+    mount = scratch.mount("--cache", cache, way_out, "data")
+    assert holds(mount.image(), expected)
     mount.umount()
     assert holds(scratch.mount("--cache", newer).image(), expected)
 
@@ -73,7 +74,9 @@ def test_an_old_copy_of_one_member_is_refused_with_the_other_or_alone(scratch, e
     old = copy(dirty_pool(scratch, cache=one), scratch.path / "old.bin")
     mount = scratch.mount("--cache", one)
     write_at(mount.image(), 0, NEWER)
-    mount.crash() if ending == "crash" else mount.umount("--keep-dirty")
+    if ending == "crash":
+        mount.crash()
+    mount.umount("--keep-dirty")
     current = copy(one, scratch.path / "current.bin")
     before = digests(copy(old, one), two)
     for flags in [], ["--trust-backing", "data"]:
@@ -121,7 +124,8 @@ def test_writes_go_on_when_the_filesystem_of_cache_and_claims_is_full(scratch):
     mount.umount()
     for filler in small.glob("filler*"):
         filler.unlink()
-    assert holds((mount := scratch.mount("--cache", cache)).image(), NEW[: BLOCK * 16] * 256)
+    mount = scratch.mount("--cache", cache)
+    assert holds(mount.image(), NEW[: BLOCK * 16] * 256)
     mount.umount()
 
 
@@ -147,5 +151,6 @@ def test_recover_saves_the_dirty_data_of_a_cache_that_has_gone_read_only(scratch
     else:
         cache = scratch.losetup(dirty_pool(scratch), "--read-only")
     fusecache("recover", cache)
-    assert holds(file := scratch.path / "data.img", over(NEW))
+    file = scratch.path / "data.img"
+    assert holds(file, over(NEW))
     assert holds(scratch.mount("--backing", f"data={file}").image(), over(NEW))

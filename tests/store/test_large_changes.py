@@ -127,7 +127,7 @@ async def test_every_block_is_found_while_the_hash_table_grows(autojump_clock):
 
 @pytest.mark.parametrize("policy", POLICIES)
 async def test_a_policy_serves_while_it_learns_and_ends_knowing_every_bucket(autojump_clock, policy):
-    async with full_image(2 * GIB, policy, "writeback", bucket=64 * KIB) as (rig, image):
+    async with full_image(2 * GIB, policy, "writeback", bucket=64 * KIB) as (_, image):
         client, index, steps = Client(image), image.store.index, 0
         await client.work(300)
         index.policy = make_policy(index, image.caches.settings)

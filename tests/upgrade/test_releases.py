@@ -50,13 +50,17 @@ def test_a_pool_opens_whole_and_can_go_back(scratch, release, ending, kind):
     release("mount", mount.path, "--cache", caches[0], "--backing", f"data={disk}", *KEEP_DIRTY)
     warm(mount, len(OLD))
     write_at(mount.image(), 0, NEW)
-    mount.crash() if ending == "crash" else release("umount", mount.path, "--keep-dirty")
+    if ending == "crash":
+        mount.crash()
+    release("umount", mount.path, "--keep-dirty")
     assert "dirty data" in mount_refusal(scratch, "--backing", disk)
 
     mount = scratch.mount("--cache", caches[0])
     assert is_cached(mount, over(NEW)) and mount.read("data/writeback_running") == "0"
     write_at(mount.image(), 0, NEWER)
-    mount.crash() if ending == "crash" else mount.umount("--keep-dirty")
+    if ending == "crash":
+        mount.crash()
+    mount.umount("--keep-dirty")
     before = digests(file)
     assert "dirty data" in release("mount", mount.path, "--backing", disk, status=1).stderr
     assert digests(file) == before

@@ -12,7 +12,6 @@ from fusecache.devices.core import Device
 from fusecache.devices.guard import Guard
 from fusecache.devices.uri import is_uri
 from fusecache.engine.identity.members import Found, chief, is_member, refuse_old_member
-from fusecache.engine.plan import Consent
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
@@ -203,12 +202,12 @@ def dirty_ranges_on(store: Store, cache: Cache) -> dict[str, Ranges]:
     }
 
 
-def refuse_losses(assembly: Assembly, without: Sequence[str], consent: Consent) -> None:
+def refuse_losses(assembly: Assembly, without: Sequence[str], may_lose: Callable[[str], bool]) -> None:
     """After the store was loaded: refuses to go on without a device, unless the user has said so."""
     store = assembly.store
     for cache in assembly.missing if store else ():
         held = dirty_ranges_on(store, cache) if store else {}
-        if cache.name in without and all(map(consent.covers_unreadable, held)):
+        if cache.name in without and all(map(may_lose, held)):
             continue
         what = "; ".join(
             f"{format_size(ranges.total_bytes)} of {name} at {ranges}" for name, ranges in held.items()

@@ -61,7 +61,7 @@ async def add_cache(pool: Pool, location: str) -> None:
                         with pool.devices.guarding_caches(assembly.store.caches.values()):
                             await assembly.store.grow_table()
                             await assembly.store.load()
-                    refuse_losses(assembly, [], Consent())
+                    refuse_losses(assembly, [], lambda name: False)
                     if assembly.store:
                         await _adopt(pool, assembly.store)
                 else:

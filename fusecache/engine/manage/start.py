@@ -42,6 +42,8 @@ class _Start:
         self._check_plan()
         assembly = await self._load()
         await self.arrivals.gather()
+        # Consent is asked for only now, when the cache is known to be no old copy.
+        refuse_losses(assembly, plan.without, plan.consent.covers_unreadable)
         new = {
             name: each.examined.found
             for name, each in arrivals.items()
@@ -123,7 +125,7 @@ class _Start:
         elif pool.handover.takeover:
             pool.caches.catalogue.replay(pool.handover.catalogue())
             apply_known(pool.settings, pool.caches.catalogue.settings)
-        refuse_losses(assembly, plan.without, plan.consent)
+        refuse_losses(assembly, plan.without, lambda name: True)
         if store is None and plan.caches and not plan.backings and not pool.handover.takeover:
             raise FusecacheError(
                 "without its cache, nothing remembers the backing devices; name them with --backing"
