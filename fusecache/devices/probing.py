@@ -25,7 +25,8 @@ FILESYSTEMS = {
     0xFE534D42: "smb",
 }
 BLKROGET, BLKSSZGET, BLKIOOPT, LOOP_GET_STATUS64 = 0x125E, 0x1268, 0x1279, 0x4C05
-AT_EMPTY_PATH, STATX_BTIME, STATX_DIOALIGN = 0x1000, 0x800, 0x2000
+AT_EMPTY_PATH, AT_STATX_DONT_SYNC = 0x1000, 0x4000
+STATX_BLOCKS, STATX_BTIME, STATX_DIOALIGN = 0x400, 0x800, 0x2000
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -54,6 +55,15 @@ def statx(fd: int) -> Statx:
         seconds * 10**9 + nanoseconds if known & STATX_BTIME and seconds else None,
         alignment if known & STATX_DIOALIGN else None,
     )
+
+
+def allocated_bytes(fd: int) -> int | None:
+    """From the attributes that the kernel has at hand, so this never waits for a device."""
+    result = ctypes.create_string_buffer(256)
+    if _libc.statx(fd, b"", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_BLOCKS, result):
+        return None
+    known, sectors = struct.unpack_from("I44xQ", result)
+    return sectors * 512 if known & STATX_BLOCKS else None
 
 
 def filesystem_of(fd: int) -> str:

@@ -41,7 +41,7 @@ class Frontend:
         self._operations.before_reply.append(host.report_caches)
         self._relay = Relay(self._operations, fuse_fd, session.abilities)
         self._requests = Requests(
-            fuse_fd, pool, self._relay.forward, self._resume_soon, self._operations.attribute_reply
+            fuse_fd, pool, self._forward, self._resume_soon, self._operations.attribute_reply
         )
         self._follow_pool()
         pool.on_change.append(self._follow_pool)
@@ -72,6 +72,23 @@ class Frontend:
         self._requests.set_images(self._images.by_inode, self._session.ledger.notes)
         for image in self._images.by_inode.values():
             image.discards.patience_seconds = DISCARD_PATIENCE_SECONDS
+
+    def _forward(self, request: bytes) -> None:
+        """pyfuse3 has no handler for a seek."""
+        _, opcode, unique, inode = protocol.IN_HEADER.unpack_from(request)
+        if opcode == protocol.LSEEK:
+            asked = protocol.LSEEK_IN.unpack_from(request, protocol.IN_HEADER.size)
+            self._nursery.start_soon(self._seek, unique, inode, *asked)
+        else:
+            self._relay.forward(request)
+
+    async def _seek(self, unique: int, inode: int, offset: int, whence: int) -> None:
+        try:
+            found = await self._operations.seek(inode, offset, whence)
+        except pyfuse3.FUSEError as error:
+            protocol.send(self._fuse_fd, protocol.message(-error.errno, unique))
+        else:
+            protocol.send(self._fuse_fd, protocol.message(0, unique, protocol.LSEEK_OUT.pack(found)))
 
     def _resume_soon(self, image: Image, request: Request) -> None:
         self._nursery.start_soon(_resume, image, request)

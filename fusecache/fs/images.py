@@ -14,6 +14,7 @@ from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs import protocol
 from fusecache.fs.controlfiles import SERIAL_BITS
+from fusecache.fs.holes import Holes
 from fusecache.fs.notes import Notes
 from fusecache.fs.session import Session
 from fusecache.fs.users import users_of
@@ -33,6 +34,7 @@ class Images:
         self._pool, self._ledger, self._fuse_fd, self._nursery = pool, session.ledger, fuse_fd, nursery
         self._allows_others = session.options.allow_other
         self._sizes: dict[int, int] = {}
+        self._holes: dict[int, Holes] = {}
         self._advised: set[int] = set()
         self._announcements: list[trio.Event] = []
         self.refresh()
@@ -57,11 +59,17 @@ class Images:
     def notes_on(self, image: Image) -> Notes:
         return self._ledger.notes[image.number]
 
+    def holes_of(self, inode: int) -> Holes:
+        if inode not in self._holes:
+            self._holes[inode] = Holes(self.at(inode))
+        return self._holes[inode]
+
     def open(self, inode: int) -> int:
         self._ledger.opens[self.at(inode).number] += 1
         return inode << SERIAL_BITS | self._ledger.next_handle() % (1 << SERIAL_BITS)
 
     def close(self, handle: int) -> None:
+        self._holes.pop(handle >> SERIAL_BITS, None)
         if image := self.by_inode.get(handle >> SERIAL_BITS):
             self.notes_on(image).forget(handle)
             # A release is sent again if its server died over it.

@@ -16,6 +16,7 @@ from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs.controlfiles import ControlFiles, is_control
 from fusecache.fs.failures import code_of, errno_for, must_refuse_probe
+from fusecache.fs.holes import seek_without_holes, used_bytes
 from fusecache.fs.images import Images
 from fusecache.fs.protocol import ATTR_OUT
 from fusecache.fs.session import Session
@@ -188,6 +189,12 @@ class Operations(pyfuse3.Operations):
             raise OSError(code, "a write may have been cut short")
 
     @handler
+    async def seek(self, inode: int, offset: int, whence: int) -> int:
+        if is_control(inode):
+            return seek_without_holes(PAGE_BYTES, offset, whence)
+        return await self._images.holes_of(inode).seek(offset, whence)
+
+    @handler
     async def release(self, fh: int) -> None:
         if is_control(fh):
             self._control.close(fh)
@@ -235,7 +242,7 @@ class Operations(pyfuse3.Operations):
             attributes.st_uid = access.uid
         if access.gid is not None:
             attributes.st_gid = access.gid
-        attributes.st_blocks = -(-image.size_bytes // 512)  # tar takes a file without blocks for one hole
+        attributes.st_blocks = -(-used_bytes(image) // 512)
         changed_ns = self._mounted_ns + self._images.notes_on(image).changes
         attributes.st_atime_ns = attributes.st_mtime_ns = attributes.st_ctime_ns = changed_ns
         return attributes

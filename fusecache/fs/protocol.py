@@ -11,8 +11,9 @@ INIT_IN = struct.Struct("=IIIII44x")  # major, minor, readahead, flags, more fla
 INIT_OUT = struct.Struct("=IIIIHHIIHHI28x")
 # Its lifetime; inode, size, blocks; three times and their nanoseconds; mode, links, owners, block size
 ATTR_OUT = struct.Struct("=Q8x3Q3Q3I4I4xI4x")
+LSEEK_IN, LSEEK_OUT = struct.Struct("=8xqI"), struct.Struct("=Q")  # offset, whence; offset
 
-FORGET, OPEN, READ, WRITE, INIT, INTERRUPT, BATCH_FORGET = 2, 14, 15, 16, 26, 36, 42
+FORGET, OPEN, READ, WRITE, INIT, INTERRUPT, BATCH_FORGET, LSEEK = 2, 14, 15, 16, 26, 36, 42, 46
 NOTIFY_INVAL_INODE, NOTIFY_RESEND = 2, 7
 FOPEN_DIRECT_IO, FOPEN_PARALLEL_DIRECT_WRITES = 1 << 0, 1 << 6
 
