@@ -173,7 +173,7 @@ async def unpin(context: Context, image: Image, write: Write) -> None:
 
 
 async def force_start(context: Context, image: Image, write: Write) -> None:
-    if not image.backing.absence:
+    if not image.backing.outage:
         raise FusecacheError(f"{image.name} is running already", errno.EBUSY)
     raise FusecacheError(
         f"{image.name} starts by itself once {image.location} is back; if it has moved, register it again",

@@ -128,7 +128,7 @@ BACKING: Table[Image] = Table(
     File(
         "running",
         "1 while the backing device is there; a start cannot be forced",
-        lambda c, i: int(not i.backing.absence),
+        lambda c, i: int(not i.backing.outage),
         actions.force_start,
         takes="nothing",
     ),

@@ -56,7 +56,7 @@ OF_CACHE: list[Metric[Cache]] = [
     Metric("cache_bad_blocks_total", "Its blocks found damaged or unreadable", lambda c: c.bad_reads),
 ]
 OF_IMAGE: list[Metric[Image]] = [
-    Metric("device_up", "1 while the backing device is there", lambda i: int(not i.backing.absence)),
+    Metric("device_up", "1 while the backing device is there", lambda i: int(not i.backing.outage)),
     Metric("device_problems", "Things wrong with it, which `status` explains", lambda i: len(i.problems())),
     Metric("device_size_bytes", "Size of the image", lambda i: i.size_bytes),
     Metric("device_cached_bytes", "Its data in the cache", lambda i: i.cached.count("blocks") * BLOCK_BYTES),

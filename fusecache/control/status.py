@@ -85,7 +85,7 @@ def _device(image: Image) -> Json:
         "read_only": image.backing.read_only,
         "mode": image.settings.cache_mode,
         "state": image.state,
-        "available": not image.backing.absence,
+        "available": not image.backing.outage,
         "dirty_bytes": image.dirty_bytes,
         "hit_bytes": counts["hit_bytes"],
         "miss_bytes": counts["miss_bytes"],
@@ -109,7 +109,7 @@ def _device(image: Image) -> Json:
 def _writeback(image: Image) -> Json:
     writeback, bandwidth = image.writeback, image.throttle.bandwidth
     bandwidth = min(bandwidth, image.settings.writeback_rate_maximum * SECTOR_BYTES or bandwidth)
-    stuck = writeback.failing or image.backing.absence
+    stuck = writeback.failing or image.backing.outage
     return {
         "state": "failing" if stuck and image.dirty_bytes else writeback.gear.value,
         "rate_bytes": writeback.rate,

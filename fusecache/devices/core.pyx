@@ -186,6 +186,10 @@ cdef class Device:
         self.sector_bytes = 512
         self.holds_data = True
 
+    def outage(self):
+        """Why a device that reconnects by itself is out of reach now, or None."""
+        return None
+
     cpdef submit(self, Io io):
         """Starts a transfer without blocking. It may complete before this returns; it never raises."""
         raise NotImplementedError

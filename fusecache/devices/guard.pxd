@@ -10,6 +10,8 @@ cdef class Guard(Device):
     cdef readonly bint abandoned
     cdef readonly int overdue, reads_under_way, last_error, errors_in_a_row
     cdef readonly uint64_t writes_ended, failed_writes
+    cdef readonly uint64_t reads_done  # without an error
+    cdef readonly double read_seconds  # the sum of their times
     cdef object read_clock, __weakref__
     cdef public uint64_t errors, read_bytes, written_bytes
     cdef public uint64_t data_bytes  # of a cache device: sent to its buckets of data

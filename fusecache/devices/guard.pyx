@@ -11,6 +11,7 @@ cdef class GuardedIo(Io):
     cdef Guard guard
     cdef Io outer
     cdef uint64_t began
+    cdef double read_began
 
     cpdef complete(self, int error):
         cdef Guard guard = self.guard
@@ -20,6 +21,9 @@ cdef class GuardedIo(Io):
             guard.past_losses += error != 0
         elif self.op != READ:
             guard.writes_ended += 1
+        elif not error:
+            guard.reads_done += 1
+            guard.read_seconds += guard.now() - self.read_began
         if outer is None:
             guard.overdue -= 1
             return
@@ -62,6 +66,15 @@ cdef class Guard(Device):
         """Grows whenever writes that had completed, but were not yet flushed, may have vanished."""
         return self.past_losses + (self.inner.losses if self.inner is not None else 0)
 
+    def outage(self):
+        return self.inner.outage() if self.inner is not None else None
+
+    def silent_seconds(self):
+        """For how long transfers have waited without any answer."""
+        if self.under_way:
+            return self.seconds - max((<GuardedIo>next(iter(self.under_way))).began, self.answered_at)
+        return 0
+
     cpdef submit(self, Io io):
         cdef GuardedIo sent
         cdef int refusal = 0
@@ -82,6 +95,8 @@ cdef class Guard(Device):
         sent.op, sent.offset, sent.length = io.op, io.offset, io.length
         sent.buffer, sent.start = io.buffer, io.start
         sent.guard, sent.outer, sent.began = self, io, self.seconds
+        if io.op == READ:
+            sent.read_began = self.now()
         self.under_way[sent] = None
         self.inner.submit(sent)
 

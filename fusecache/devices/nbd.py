@@ -70,6 +70,7 @@ class NbdDevice(QueuedDevice):
         self._active: dict[Transfer, _Progress] = {}
         self._writes = self._flushed_writes = 0
         self._patient, self._patience_seconds = True, OUTAGE_GRACE_SECONDS
+        self._refusal: str | None = None  # of the last attempt to reconnect
         self._running, self._session = trio.CancelScope(), trio.CancelScope()
         self._needs_attention, self._reconnected, self._ended = trio.Event(), trio.Event(), trio.Event()
         self._adopt(connection)
@@ -89,6 +90,13 @@ class NbdDevice(QueuedDevice):
             return transfer.finish(errno.EIO)
         self._active[transfer] = _Progress(trio.current_time(), covers=self._writes)
         return self._send(transfer)
+
+    def outage(self) -> str | None:
+        """A break that the first attempt mends, as when the export has grown, is none."""
+        if self._connection is None and (self._refusal or not self._patient):
+            cause = self._refusal or "no answer"
+            return f"the connection is lost ({cause}); check the server, which is tried again and again"
+        return None
 
     async def measure(self) -> int:
         """A server tells the size only in a handshake, so this takes a second connection where it may."""
@@ -190,7 +198,7 @@ class NbdDevice(QueuedDevice):
         self._lock.remember(connection.socket)
         self._connection, self.export = connection, connection.export
         self.zeroes_cheaply = self.export.can_zero and self.export.can_trim
-        self._session, self._patient = trio.CancelScope(), True
+        self._session, self._patient, self._refusal = trio.CancelScope(), True, None
         self._reconnected.set()
         self._reconnected = trio.Event()
         for transfer in list(self._active):
@@ -268,16 +276,16 @@ class NbdDevice(QueuedDevice):
                 self._fail(overdue)
 
     async def _connect_with_back_off(self) -> Connection:
-        pause, last_reason = FIRST_RETRY_SECONDS, None
+        pause = FIRST_RETRY_SECONDS
         while True:
             await trio.sleep(min(pause, AWAITED_RETRY_SECONDS) if self._active else pause)
             try:
                 await self._lock.outwait_last_connection()
                 return await self._connect_to_same_disk()
             except OSError as error:
-                if error.strerror != last_reason:
+                if error.strerror != self._refusal:
                     log.warning("%s: cannot reconnect: %s", self.location, error.strerror)
-                pause, last_reason = min(2 * pause, LONGEST_RETRY_SECONDS), error.strerror
+                pause, self._refusal = min(2 * pause, LONGEST_RETRY_SECONDS), error.strerror
 
     async def _connect_to_same_disk(self) -> Connection:
         connection = await in_thread(partial(Connection, self.uri, HANDSHAKE_SECONDS))

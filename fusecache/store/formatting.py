@@ -69,6 +69,7 @@ async def format_pool(
     uuid: UUID | None = None,
     label: str = "",
     token: int | None = None,
+    successor: bytes | None = None,
 ) -> Superblock:
     """Overwrites whatever the devices hold. A `token` makes the result repeatable, for simulations."""
     geometry.check_sizes([device.size_bytes for device in devices], bucket_bytes)
@@ -103,6 +104,7 @@ async def format_pool(
         label=label,
         departed=(),
         this_device=members[0].token,
+        successor=successor,
     )
     # The first superblock commits the format: a start adopts the devices that it did not reach.
     for member, device, old in zip(members, devices, labels, strict=True):

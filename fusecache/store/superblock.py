@@ -86,6 +86,8 @@ class Superblock(msgspec.Struct, frozen=True):
     this_device: Token
     # By token, a generation that each member is known to have. One that lacks it is an old copy.
     known_generations: dict[Token, Count] = {}
+    # Of a pool that began as a device left another: where that one went on, or b"" if nowhere that is known.
+    successor: bytes | None = None
 
     @property
     def bucket_blocks(self) -> int:

@@ -3,7 +3,8 @@
 import os
 
 from fusecache_cli import main as cli
-from tests.mounts import MIB, read_at, write_at
+from tests.mounts import MIB, fusecache, read_at, wait_until, write_at
+from tests.nbdkit import Nbdkit
 
 
 def here(*words):
@@ -35,3 +36,32 @@ def test_an_images_path_stands_for_the_mount_and_the_name(scratch, monkeypatch, 
     assert "Give MNT NAME, or an image's path" in capsys.readouterr().err
     assert here("unregister", "mnt/data") == 0
     assert mount.status()["devices"] == []
+
+
+def test_an_idle_mount_reports_a_dead_nbd_server_until_it_is_back(scratch):
+    scratch.expect_warning("connection lost", "cannot reconnect", "failed")
+    with Nbdkit("file", scratch.backing()) as server:
+        mount = scratch.mount("--cache", scratch.cache(), "--backing", f"data={server.uri}")
+        assert mount.status()["problems"] == []
+        server.kill()
+        problems = wait_until(lambda: mount.status()["problems"])
+        assert "the connection is lost" in problems[0] and "check the server" in problems[0]
+        assert not mount.device()["available"] and mount.read("data/running") == "0"
+        assert 'fusecache_device_up{device="data"} 0' in mount.read("metrics")
+        server.start()
+        wait_until(lambda: not mount.status()["problems"])
+        assert mount.device()["available"]
+        assert here("umount", mount.path) == 0
+
+
+def test_a_cache_that_was_replaced_names_its_successor_instead_of_mounting_empty(scratch):
+    scratch.expect_warning("was removed from its pool", "To begin a new pool")
+    mount, old, new = scratch.start(), scratch.path / "cache.bin", scratch.cache("new")
+    assert here("register", mount.path, "--cache", new) == 0
+    assert here("unregister", mount.path, "cache0") == 0
+    scratch.adopt(mount)
+    assert here("umount", mount.path) == 0
+    refusal = fusecache("mount", mount.path, "--cache", old, status=1).stderr
+    assert f"{old} was removed from its pool" in refusal and f"name {new} instead" in refusal
+    assert not os.path.ismount(mount.path)
+    assert scratch.mount("--cache", old, "--backing", scratch.backing("other")).device("other.img")

@@ -52,6 +52,12 @@ class Backing:
         self._turns = Turns()
 
     @property
+    def outage(self) -> str | None:
+        """Why the device cannot be reached: it was not opened, or has gone since."""
+        awaited = "it has gone, and requests wait for it; bring it back" if self.waiting else None
+        return self.absence or self.device.outage() or awaited
+
+    @property
     def wants_flush(self) -> bool:
         return bool(self._exposed) or self._volume.fills_barred
 

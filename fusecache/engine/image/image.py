@@ -47,6 +47,7 @@ from fusecache.turns import Turns
 from fusecache.units import format_size
 
 MEASURE_PATIENCE_SECONDS = 1
+SILENCE_SECONDS = 15  # longer than a sleeping disk takes to spin up
 
 
 class Image:
@@ -140,14 +141,16 @@ class Image:
     def problems(self) -> list[str]:
         """What is wrong, each with what to do about it."""
         backing, found = self.backing, []
-        if backing.absence:
-            found.append(f"{self.location} is not available: {backing.absence}")
+        if backing.outage:
+            found.append(f"{self.location} is not available: {backing.outage}")
         elif failure := self.writeback.failure:
             found.append(
                 f"writeback to {self.location} fails at {failure}; it is retried, and the data is kept"
             )
         elif backing.failure:
             found.append(f"{self.location}: {backing.failure}; check the device")
+        elif (seconds := backing.device.silent_seconds()) >= SILENCE_SECONDS:
+            found.append(f"{self.location} has not answered for {seconds} s; check the device")
         if damaged := self.damage.damaged():
             found.append(
                 f"{format_size(damaged.total_bytes)} of dirty data is damaged, at {damaged}; overwrite it, "

@@ -6,6 +6,7 @@ Each step is one change of superblocks, and a start carries on from whichever wa
 import errno
 import itertools
 import logging
+import os
 
 from msgspec.structs import replace
 
@@ -176,4 +177,18 @@ async def wipe(cache: Cache, store: Store) -> None:
     """Leaves a device that has left as an empty pool of its own, ready to be registered anywhere."""
     if cache.working:
         token = token_of(b"left at %d" % store.superblock.generation, cache.member.token)
-        await format_pool([cache.device], bucket_bytes=store.bucket_bytes, token=token)
+        stayed = () if store.superblock.member_with(cache.member.token) else store.superblock.members
+        successor = next((each.location for each in stayed if each.state == "live"), b"")
+        await format_pool([cache.device], bucket_bytes=store.bucket_bytes, token=token, successor=successor)
+
+
+def refuse_if_removed(store: Store) -> None:
+    """An fstab line or a unit that outlives its cache device must not bring up an empty pool in silence."""
+    successor = store.superblock.successor
+    if successor is not None and store.superblock.pristine:
+        instead = os.fsdecode(successor) or "the cache that replaced it"
+        raise FusecacheError(
+            f"{store.location} was removed from its pool, and knows no images; name {instead} instead, "
+            "in fstab or a unit too\nTo begin a new pool on it, name a device with --backing.",
+            errno.ENOENT,
+        )

@@ -125,6 +125,8 @@ class _Start:
         elif pool.handover.takeover:
             pool.caches.catalogue.replay(pool.handover.catalogue())
             apply_known(pool.settings, pool.caches.catalogue.settings)
+        if store is not None and not plan.backings:
+            membership.refuse_if_removed(store)
         refuse_losses(assembly, plan.without, lambda name: True)
         if store is None and plan.caches and not plan.backings and not pool.handover.takeover:
             raise FusecacheError(
