@@ -23,7 +23,8 @@ from fusecache_cli.progress import late_progress
 @click.option("--set", "settings", type=SETTING, multiple=True, help="A tunable's value. Repeats.")
 @click.option("--foreground", is_flag=True, help="Stay until the unmount, and log to standard error.")
 @click.option("--log", "log_path", type=click.Path(dir_okay=False), help="Log to this file instead.")
-@click.option("--allow-other", is_flag=True, help="Let root use the images, and everybody read statistics.")
+@click.option("--allow-other", is_flag=True, help="Let others use images by their modes, and read figures.")
+@click.option("--read-only", is_flag=True, help="Refuse writes to images, and write to no backing device.")
 @click.option("--no-fast-path", is_flag=True, help="Serve images through pyfuse3: slower, and no discard.")
 @ways_out
 def command(
@@ -35,6 +36,7 @@ def command(
     foreground: bool,
     log_path: str | None,
     allow_other: bool,
+    read_only: bool,
     no_fast_path: bool,
     without: tuple[str, ...],
     trust: tuple[str, ...],
@@ -76,6 +78,7 @@ def command(
         roll_back=list(roll_back),
         discard_of=list(discard_of),
         discard_dirty=discard_dirty,
+        read_only=read_only,
     )
     options = Options(os.path.realpath(mnt), plan, allow_other=allow_other, fast_path=not no_fast_path)
     state = state_directory()

@@ -16,12 +16,11 @@ from fusecache_cli.client import Client
 BAD_INVOCATION = 1
 MOUNT_FAILURE = 32
 
-SWITCHES = {"allow_other", "no_fast_path"}
+SWITCHES = {"allow_other", "no_fast_path", "read_only"}
 WITH_VALUE = {"cache", "backing", "mode"}
 # Left in fstab, these would give up data again at every boot, and with nobody watching.
 BY_HAND_ONLY = {"discard_dirty_data", "discard_dirty_data_of", "roll_back", "trust_backing", "without"}
 UNSUPPORTED = {
-    "ro": "images cannot be made read-only; mount the filesystem on them with ro instead",
     "sync": "an image is flushed by fsync or O_SYNC; mount the filesystem on it with sync instead",
     "remount": "there is nothing to remount; change a running mount through the files in MNT/control",
 }
@@ -45,7 +44,7 @@ def mount_arguments(source: str, mountpoint: str, options: str, sloppy: bool = F
 
 def _translate(option: str, sloppy: bool) -> list[str]:
     name, equals, value = option.partition("=")
-    name = name.replace("-", "_")
+    name = "read_only" if name == "ro" else name.replace("-", "_")
     flag = "--" + name.replace("_", "-")
     if IGNORED.fullmatch(option):
         return []
@@ -100,7 +99,7 @@ def command(
     """Mount a pool for mount(8) and /etc/fstab.
 
     The options are cache=PATH and backing=[NAME=]DEVICE, which repeat, mode=MODE,
-    allow_other, no_fast_path, and FILE=VALUE for any tunable.
+    ro, allow_other, no_fast_path, and FILE=VALUE for any tunable.
 
     \b
     Example, in /etc/fstab:

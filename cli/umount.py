@@ -25,7 +25,8 @@ def command(mnt: str, keep_dirty: bool, discard_of: tuple[str, ...], discard_dir
 
     After exit status 0, each backing device holds all of its image and may be
     used bare. Idle loop devices that `fusecache loop` made are released. If the
-    mount is in use, nothing changes and the error says by whom.
+    mount is in use, nothing changes and the error says by whom. A read-only
+    mount keeps its dirty data, and says so.
 
     \b
     Example:
@@ -49,6 +50,9 @@ def command(mnt: str, keep_dirty: bool, discard_of: tuple[str, ...], discard_dir
     client = Client(mountpoint)
     for name in discard_of:
         client.device(name)
+    pool = client.status()["pool"]
+    if pool.get("read_only") and pool["dirty_bytes"] and not (discard_dirty or discard_of):
+        keep_dirty = True
     ending.refuse_if_busy(mountpoint)
     if not keep_dirty:
         _drain(client, discard_of, discard_dirty)
@@ -99,6 +103,8 @@ def _flush(image: str) -> str:
     try:
         with open(image, "rb") as file:
             os.fsync(file.fileno())
+    except PermissionError:
+        pass  # the image has been given to another user
     except OSError as error:
         return f"unflushed writes to {printable(image)} may be lost: {error.strerror}"
     return ""

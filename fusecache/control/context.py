@@ -8,6 +8,7 @@ import trio
 from fusecache.control.jobs import Job, Jobs
 from fusecache.control.refusals import Refusals
 from fusecache.control.stats import Statistics
+from fusecache.devices.core import Device
 from fusecache.devices.guard import Guard
 from fusecache.engine.pool import Pool
 
@@ -20,6 +21,12 @@ class Mount(Protocol):
 
     async def users(self, image_name: str) -> list[str]:
         """Who has the image open, such as `/dev/loop3` or `qemu (pid 812)`; empty only if nobody has."""
+
+    def disk_number(self, device: Device | None) -> str | None:
+        """`major:minor` of a block device, or of the one under a file's filesystem."""
+
+    def loop_number(self, image_name: str) -> str | None:
+        """`major:minor` of a loop device over the image."""
 
     async def growth_announced(self) -> None:
         """Returns once the loop devices over the images that have grown know their new size."""

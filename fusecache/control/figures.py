@@ -1,8 +1,5 @@
 """Figures that take some working out, in the forms that bcache prints."""
 
-import contextlib
-import os
-import stat
 from typing import NamedTuple
 from uuid import NAMESPACE_URL, UUID, uuid5
 
@@ -59,16 +56,6 @@ def backing_uuid(image: Image) -> UUID:
         return UUID(image.name)
     except ValueError:
         return uuid5(NAMESPACE_URL, ascii(image.entry.identity))
-
-
-def device_number(location: str) -> str | None:
-    """`major:minor` of a block device. Only /dev is asked, as any other filesystem might hang."""
-    if location.startswith("/dev/") and not location.startswith("/dev/shm/"):
-        with contextlib.suppress(OSError):
-            found = os.stat(location)
-            if stat.S_ISBLK(found.st_mode):
-                return f"{os.major(found.st_rdev)}:{os.minor(found.st_rdev)}"
-    return None
 
 
 class Wear(NamedTuple):

@@ -67,6 +67,10 @@ def _link(name: str, target: str, help: str = "") -> Link[Image]:
     return Link(name, help, lambda *_: target)
 
 
+def _dev(help: str, number: Callable[[Context, Image | Cache], str | None]) -> File[Image | Cache]:
+    return File("dev", help, number, present=lambda c, device: number(c, device) is not None)
+
+
 def _stats(period: str) -> Table[Image | None]:
     """The subject is an image, or None for the whole pool."""
 
@@ -333,11 +337,12 @@ FS_BCACHE: Table[None] = Table(
 )
 
 _SIZE: File[Image] = File("size", "Size in sectors", lambda c, i: i.size_bytes // SECTOR_BYTES)
-_DEV: File[Image | Cache] = File(
-    "dev",
-    "`major:minor`, if it is a block device",
-    lambda c, device: figures.device_number(device.location),
-    present=lambda c, device: figures.device_number(device.location) is not None,
+_DEV = _dev(
+    "`major:minor` of the device, or of the disk under a file; absent if there is none",
+    lambda c, of: c.mount.disk_number((of.backing if isinstance(of, Image) else of).device.inner),
+)
+_LOOP_DEV = _dev(
+    "`major:minor` of the image's loop device, while it has one", lambda c, i: c.mount.loop_number(i.name)
 )
 
 BACKING_DISK: Table[Image] = Table(_SIZE, _DEV, Folder("bcache", "The backing device's directory", BACKING))
@@ -347,5 +352,5 @@ CACHE_DISK: Table[Cache] = Table(
     Folder("bcache", "The cache device's directory", CACHE),
 )
 EXPORTED_DISK: Table[Image] = Table(
-    _SIZE, Link("bcache", "The backing device's directory", lambda c, i: f"../{i.name}/bcache")
+    _SIZE, _LOOP_DEV, Link("bcache", "The backing device's directory", lambda c, i: f"../{i.name}/bcache")
 )

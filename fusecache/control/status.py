@@ -50,6 +50,7 @@ def _pool(context: Context) -> Json:
     return {
         "uuid": pool.uuid or "",
         "label": pool.settings.label,
+        "read_only": pool.handover.read_only,
         "policy": pool.settings.cache_replacement_policy,
         "capacity_bytes": figures.capacity_bytes,
         "used_bytes": figures.used_bytes,

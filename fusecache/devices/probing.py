@@ -36,6 +36,11 @@ class Statx(NamedTuple):
     direct_alignment: int | None  # 0 if the file has no direct I/O
 
 
+class Glance(NamedTuple):
+    allocated_bytes: int
+    device: int  # a block device's own number, or that of a file's filesystem
+
+
 class Loop(NamedTuple):
     """What lies under a loop device."""
 
@@ -57,13 +62,13 @@ def statx(fd: int) -> Statx:
     )
 
 
-def allocated_bytes(fd: int) -> int | None:
-    """From the attributes that the kernel has at hand, so this never waits for a device."""
+def glance(fd: int) -> Glance | None:
+    """The attributes that the kernel has at hand, so this never waits for a device."""
     result = ctypes.create_string_buffer(256)
     if _libc.statx(fd, b"", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_BLOCKS, result):
         return None
-    known, sectors = struct.unpack_from("I44xQ", result)
-    return sectors * 512 if known & STATX_BLOCKS else None
+    (sectors,), numbers = struct.unpack_from("Q", result, 48), struct.unpack_from("4I", result, 128)
+    return Glance(sectors * 512, os.makedev(*numbers[:2]) or os.makedev(*numbers[2:]))
 
 
 def filesystem_of(fd: int) -> str:

@@ -53,6 +53,7 @@ class Plan:
     roll_back: list[str] = field(default_factory=list)
     discard_dirty: bool = False
     discard_of: list[str] = field(default_factory=list)
+    read_only: bool = False  # no backing device is written
     rescue: bool = (
         False  # only the dirty data is to go home: no new device comes, and the cache may be read-only
     )

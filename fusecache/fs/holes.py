@@ -13,7 +13,7 @@ import trio
 from numpy.typing import NDArray
 
 from fusecache.devices.files import FileDevice
-from fusecache.devices.probing import allocated_bytes
+from fusecache.devices.probing import glance
 from fusecache.engine.backing.cached import ONLY_COPY
 from fusecache.engine.image.image import Image
 from fusecache.store.geometry import BLOCK_BYTES
@@ -29,10 +29,10 @@ def _file_of(image: Image) -> FileDevice | None:
 def used_bytes(image: Image) -> int:
     """`cp` looks for holes only if this is below the size, and `tar` takes 0 for one large hole."""
     file = _file_of(image)
-    allocated = allocated_bytes(file.lock_fd) if file else None
-    if allocated is None:
+    status = glance(file.lock_fd) if file else None
+    if status is None:
         return image.size_bytes
-    return min(max(allocated + image.dirty_bytes, BLOCK_BYTES), image.size_bytes)
+    return min(max(status.allocated_bytes + image.dirty_bytes, BLOCK_BYTES), image.size_bytes)
 
 
 def seek_without_holes(size_bytes: int, offset: int, whence: int) -> int:

@@ -39,7 +39,7 @@ class SupervisedHost(LocalHost):
     async def open(self, location: str, *, read_only: bool = False) -> Device:
         for token, lock in self._inherited.items():
             if location in (lock.location, lock.shown):
-                return await self._reopen(token)
+                return await self._reopen(token, read_only)
         await in_thread(lambda: Dependents(self._mountpoint).refuse(location))
         device = await open_device(location, self.nursery, read_only=read_only, user=self.user)
         token = self._tokens[device] = os.urandom(8).hex()
@@ -92,10 +92,12 @@ class SupervisedHost(LocalHost):
     def on_released(self, token: str) -> None:
         self._releases.pop(token).set()
 
-    async def _reopen(self, token: str) -> Device:
+    async def _reopen(self, token: str, read_only: bool) -> Device:
         lock = self._inherited.pop(token)
         try:
-            device = await open_device(lock.location, self.nursery, user=self.user, lock_fd=lock.fd)
+            device = await open_device(
+                lock.location, self.nursery, read_only=read_only, user=self.user, lock_fd=lock.fd
+            )
         except BaseException:
             await self._release(token)  # a device that comes back later may be a new file or node
             raise

@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import os
 import subprocess
 import sys
 from typing import NoReturn
@@ -10,11 +11,16 @@ import trio
 from msgspec.structs import replace
 
 from fusecache.devices.blocking import in_thread
+from fusecache.devices.core import Device
+from fusecache.devices.files import FileDevice
+from fusecache.devices.probing import attribute
 from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.fs import protocol
 from fusecache.fs.controlfiles import SERIAL_BITS
 from fusecache.fs.holes import Holes
+from fusecache.fs.loops import loops_over
+from fusecache.fs.mounttable import block_device_under
 from fusecache.fs.notes import Notes
 from fusecache.fs.session import Session
 from fusecache.fs.users import users_of
@@ -102,6 +108,14 @@ class Images:
             return []
         users = await in_thread(lambda: users_of(f"{self.mountpoint}/{image_name}"))
         return (users or ["a process that is hidden from this user"]) if self._ledger.opens[number] else []
+
+    def disk_number(self, device: Device | None) -> str | None:
+        number = block_device_under(device.lock_fd) if isinstance(device, FileDevice) else None
+        return None if number is None else f"{os.major(number)}:{os.minor(number)}"
+
+    def loop_number(self, image_name: str) -> str | None:
+        loops = loops_over(f"{self.mountpoint}/{image_name}")
+        return (attribute(loops[0].folder, "dev") or None) if loops else None
 
     def refresh(self) -> None:
         """Follows the pool after an image came, went or grew."""

@@ -7,7 +7,7 @@ import stat
 from pathlib import Path
 from typing import NamedTuple
 
-from fusecache.devices.probing import attribute
+from fusecache.devices.probing import attribute, glance
 from fusecache.devices.uri import PATH_PARAMETERS, NbdUri, is_uri
 from fusecache.errors import FusecacheError
 from fusecache.text import printable
@@ -52,6 +52,18 @@ def block_device_of(mount: Mount) -> int:
     if mount.kind == "btrfs" and os.path.exists(mount.source):
         return os.stat(mount.source).st_rdev
     return mount.device
+
+
+def block_device_under(fd: int) -> int | None:
+    """The number of an open block device, or of the one that holds an open file."""
+    if (status := glance(fd)) is None:
+        return None
+    number = status.device
+    if not os.major(number):
+        path = os.readlink(f"/proc/self/fd/{fd}")
+        around = [mount for mount in reversed(mounts()) if lies_in(path, mount.path)]
+        number = block_device_of(max(around, key=lambda mount: len(mount.path))) if around else 0
+    return number if os.major(number) else None
 
 
 def disks_under(device: int) -> list[Path]:

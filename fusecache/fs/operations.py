@@ -144,7 +144,7 @@ class Operations(pyfuse3.Operations):
         if self._tree.is_leaving(image.name):
             raise OSError(errno.EBUSY, "it is being unregistered")
         if image.backing.read_only and flags & os.O_ACCMODE != os.O_RDONLY:
-            raise OSError(errno.EROFS, "its backing device is read-only")
+            raise OSError(errno.EROFS, "the mount or its backing device is read-only")
         return FileInfo(fh=self._images.open(inode), keep_cache=False)
 
     @handler

@@ -22,7 +22,6 @@ def test_options_become_those_of_the_mount_command(options, arguments):
 @pytest.mark.parametrize(
     ("option", "words"),
     [
-        ("ro", "read-only"),
         ("sync", "fsync"),
         ("remount", "MNT/control"),
         ("discard_dirty_data", "by hand"),

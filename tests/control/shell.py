@@ -20,6 +20,12 @@ class Shell:
     async def users(self, image_name):
         return self.open_by.get(image_name, [])
 
+    def disk_number(self, device):
+        return None
+
+    def loop_number(self, image_name):
+        return None
+
     async def growth_announced(self):
         pass
 

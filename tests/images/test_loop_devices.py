@@ -45,3 +45,18 @@ def test_a_loop_device_has_its_new_size_when_grow_returns(scratch, way):
         os.truncate(scratch.path / "data.img", size)
         mount.run("grow", "data") if way == "command" else mount.write("data/grow", 1)
         assert sysfs(node, "size") * 512 == size
+
+
+def test_each_dev_file_holds_the_number_of_a_real_device(scratch):
+    disk = scratch.losetup(scratch.backing("disk", 128 * MIB))
+    run("mkfs.ext4", "-q", disk)
+    scratch.mount_filesystem(disk)
+    bare = scratch.losetup(scratch.backing("bare"))
+    backings = ("--backing", f"data={scratch.backing('fs/data')}", "--backing", f"bare={bare}")
+    mount = scratch.mount("--cache", scratch.cache("fs/cache"), *backings)
+    scratch.skip_check()  # its filesystem is gone by then
+    assert not (mount.control / "pool/bdev0/dev/dev").exists()
+    expected = {"bdev0/dev": mount.loop(), "bdev0/..": disk, "bdev1/..": bare, "cache0/..": disk}
+    for folder, node in expected.items():
+        number = os.stat(node).st_rdev
+        assert mount.read(f"pool/{folder}/dev") == f"{os.major(number)}:{os.minor(number)}"

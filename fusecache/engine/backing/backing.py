@@ -66,8 +66,13 @@ class Backing:
         return self.device.inner is not None and self.device.inner.zeroes_cheaply
 
     @property
+    def is_protected(self) -> bool:
+        """By the mount's --read-only."""
+        return self._handover.read_only
+
+    @property
     def read_only(self) -> bool:
-        return self.device.inner is not None and self.device.inner.read_only
+        return self.is_protected or (self.device.inner is not None and self.device.inner.read_only)
 
     def bar_fills(self) -> None:
         """Until the next flush: the device may hold unflushed data that no intent covers."""

@@ -16,6 +16,8 @@ from fusecache.store.cache import Cache
 from fusecache.store.store import CACHE_TIMEOUT_SECONDS
 from fusecache.turns import for_each
 
+READ_ONLY_ERRNOS = (errno.EROFS, errno.EACCES, errno.EPERM)
+
 
 class OpenDevices:
     def __init__(self, host: Host, tasks: Tasks) -> None:
@@ -34,6 +36,14 @@ class OpenDevices:
             self._open.append(await self.host.open(location, read_only=read_only))
             return self._open[-1]
         raise FusecacheError(f"{shown(location)} does not answer; check the device", errno.ETIMEDOUT)
+
+    async def open_backing(self, location: str, read_only: bool, timeout_seconds: float) -> Device:
+        try:
+            return await self.open(location, timeout_seconds, read_only=read_only)
+        except FusecacheError as error:
+            if read_only or error.errno not in READ_ONLY_ERRNOS:
+                raise
+            raise FusecacheError(f"{error}, or mount with --read-only", error.errno) from error
 
     async def close(self, device: Device) -> None:
         if device in self._open:

@@ -17,6 +17,7 @@ _LAYOUT = np.dtype(
         ("tail", "u1", TAIL_BYTES),
         ("started", "u8"),
         ("hands_back", "u8"),
+        ("read_only", "u8"),
         ("cache_failed", "u8", MAX_CACHES),
         ("images", _IMAGE, MAX_BACKINGS),
         # A mount without a cache keeps its catalogue here, in two places that are written in turn.
@@ -52,6 +53,15 @@ class Handover:
     @hands_back.setter
     def hands_back(self, value: bool) -> None:
         self._shared["hands_back"] = value
+
+    @property
+    def read_only(self) -> bool:
+        """Whether the images refuse writes, and the backing devices are opened for reading alone."""
+        return bool(self._shared["read_only"])
+
+    @read_only.setter
+    def read_only(self, value: bool) -> None:
+        self._shared["read_only"] = value
 
     def number_for(self, name: str, wish: int) -> int:
         """An image's number: the one it had under the last server, else `wish`, else the lowest free."""

@@ -40,6 +40,7 @@ class Facts:
     is_unsealed: bool = False  # it was handed back, and nothing shows that it is unchanged
     dirty_bytes: int = 0
     is_dirty_beyond: bool = False  # the end of a device that has shrunk
+    container: str | None = None  # the format of a device that nobody has used as a raw disk
 
 
 @dataclass
@@ -106,6 +107,16 @@ DIRTY_ELSEWHERE = Case(
     gives_up=lambda facts, allowed: False,
     errno=errno.EBUSY,
 )
+CONTAINER = Case(
+    applies=lambda facts: facts.container,
+    cause="it is no raw disk",
+    refuses=lambda facts: True,
+    refusal="{location} is in the {container} format, and no raw disk. Nothing was written; convert it with "
+    "`qemu-img convert -O raw`, export it with qemu-nbd, or serve its bytes as they are by mounting with "
+    "--trust-backing {word}",
+    gives_up=lambda facts, allowed: False,
+    errno=errno.EMEDIUMTYPE,
+)
 OLD_COPY = Case(
     applies=lambda facts: facts.history.newer_cache,
     cause="the cache is an older copy",
@@ -161,6 +172,7 @@ HANDED_BACK = Case(
 CASES = (
     UNREADABLE_CLAIM,
     DIRTY_ELSEWHERE,
+    CONTAINER,
     OLD_COPY,
     STRANGER,
     CHANGED_IN_USE,

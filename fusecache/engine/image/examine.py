@@ -1,6 +1,8 @@
 """Gathers the facts that identity/cases.py judges. It only reads, so that a refusal changes nothing."""
 
+import contextlib
 import errno
+import logging
 import os
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
@@ -17,6 +19,7 @@ from fusecache.engine.caches.caches import Caches
 from fusecache.engine.host.devices import OpenDevices
 from fusecache.engine.identity import content
 from fusecache.engine.identity.cases import Facts
+from fusecache.engine.identity.containers import HEAD_BYTES, container_format
 from fusecache.engine.identity.history import History, read_history
 from fusecache.engine.identity.matching import (
     Match,
@@ -32,6 +35,10 @@ from fusecache.store.catalogue import BackingRecord
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_DIRTY
 
+logger = logging.getLogger("fusecache")
+
+FIRST_LOOK_SECONDS = 15  # a sleeping disk has spun up by then
+
 
 @dataclass
 class Examined:
@@ -41,6 +48,7 @@ class Examined:
     device: Device | None = None
     found: BackingRecord | None = None
     samples: dict[int, int] = field(default_factory=dict)  # of `device`, in the blocks that were compared
+    modified_ns: int | None = None  # of `device`, if it was asked and could tell
 
 
 async def _history(
@@ -74,7 +82,25 @@ async def examine_new(
     history = await _history(
         devices, caches, None, remembered(found), [*caches.catalogue.backings.values(), *others]
     )
-    return Examined(Facts(found.name, device.location, history), device, found)
+    container, modified_ns = await _first_look(device)
+    if container and (history.claims or caches.store is None):
+        # It may be a raw disk of ours into which a guest has written that, and a guest must not stop a mount.
+        logger.warning("%s begins like a %s file, and is served as a raw disk", device.location, container)
+        container = None
+    facts = Facts(found.name, device.location, history, container=container)
+    return Examined(facts, device, found, modified_ns=modified_ns)
+
+
+async def _first_look(device: Device) -> tuple[str | None, int | None]:
+    """A new device's container format and its modification time, as far as it tells them soon."""
+    container = modified_ns = None
+    with trio.move_on_after(FIRST_LOOK_SECONDS), contextlib.suppress(OSError):
+        if device.holds_data:
+            async with _cancellable(device) as guard:
+                head = await guard.read(0, min(HEAD_BYTES, device.size_bytes))
+            container = container_format(bytes(head.view()))
+        modified_ns = await device.modified_ns()
+    return container, modified_ns
 
 
 async def examine_absent(devices: OpenDevices, image: Image, match: Match = Match.UNKNOWN) -> Examined:
@@ -117,7 +143,7 @@ async def examine(
             if match == Match.OTHER and not even_a_stranger:
                 absent = await examine_absent(devices, image, match)
                 return Examined(replace(absent.facts, location=shown(asked)))
-        device = await devices.open(location, timeout_seconds)
+        device = await devices.open_backing(location, image.backing.is_protected, timeout_seconds)
         try:
             examined = await _examine_open(devices, image, device, location, is_newly_named)
         except BaseException as error:
@@ -169,7 +195,7 @@ async def _examine_open(
         is_unsealed=is_unsealed,
         is_dirty_beyond=len(beyond) > 0,
     )
-    return Examined(facts, device, found, samples)
+    return Examined(facts, device, found, samples, modified_ns)
 
 
 @asynccontextmanager

@@ -222,6 +222,11 @@ class Image:
     async def drain(self, *, discard_dirty: bool = False, progress: Progress | None = None) -> Ranges:
         """Brings home all that is dirty now. Returns what was given up. Can be cancelled."""
         given_up, had_dirty_data = Ranges(), self.dirty_bytes > 0
+        if had_dirty_data and self.backing.is_protected:
+            raise FusecacheError(
+                f"cannot drain {self.name}, as this mount is read-only; mount it without --read-only",
+                errno.EROFS,
+            )
         await self._look_for_shrinkage()
         try:
             await self.writeback.drain(progress)

@@ -129,7 +129,7 @@ class Arrivals:
         pool, opened = self._pool, {}
 
         async def open_new(backing: tuple[str, str]) -> None:
-            device = await open_unused(pool, backing[1])
+            device = await open_unused(pool, backing[1], is_backing=True)
             identity = await pool.host.identify(device)
             opened[backing[0]] = device, identity, describe(*backing, device, identity)
 

@@ -28,6 +28,7 @@ logger = logging.getLogger("fusecache")
 
 RESERVED = re.compile(r"control|pool|fs|block|metrics|last_error|register_cache|register_dev|b?cache[0-9]+")
 MOST_NAME_BYTES = 128
+OPEN_SECONDS = 30
 
 
 def check_name(name: str) -> None:
@@ -57,10 +58,12 @@ def check_room(pool: Pool, records: list[BackingRecord]) -> None:
             )
 
 
-async def open_unused(pool: Pool, location: str, timeout_seconds: float = 30) -> Device:
+async def open_unused(pool: Pool, location: str, *, is_backing: bool = False) -> Device:
     """As `pool.devices.open`, with a plainer word for a device that this very pool is using."""
     try:
-        return await pool.devices.open(location, timeout_seconds)
+        if is_backing:
+            return await pool.devices.open_backing(location, pool.handover.read_only, OPEN_SECONDS)
+        return await pool.devices.open(location, OPEN_SECONDS)
     except FusecacheError as error:
         if error.errno != errno.EBUSY:
             raise
@@ -125,7 +128,7 @@ async def add_backing(
 
 
 async def _add_new(pool: Pool, name: str, location: str, settings: Mapping[str, Value]) -> Image:
-    device = await open_unused(pool, location)
+    device = await open_unused(pool, location, is_backing=True)
     try:
         async with pool.changes:
             identity = await pool.host.identify(device)

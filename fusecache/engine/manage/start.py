@@ -10,6 +10,7 @@ import trio
 
 from fusecache.devices.core import Device
 from fusecache.engine.caches.assembly import Assembly, assemble, dirty_ranges_on, refuse_losses
+from fusecache.engine.host.devices import READ_ONLY_ERRNOS
 from fusecache.engine.host.host import Host
 from fusecache.engine.image import connect
 from fusecache.engine.image.image import Image
@@ -29,7 +30,6 @@ logger = logging.getLogger("fusecache")
 
 # An old copy that is taken back into use counts on from far beyond the newer one, which is then the old one.
 GENERATION_LEAP = 1 << 24
-READ_ONLY_ERRNOS = (errno.EROFS, errno.EACCES, errno.EPERM)
 
 
 class _Start:
@@ -40,6 +40,8 @@ class _Start:
     async def run(self) -> None:
         pool, plan, arrivals = self.pool, self.plan, self.arrivals.by_name
         self._check_plan()
+        if not pool.handover.takeover:
+            pool.handover.read_only = plan.read_only
         assembly = await self._load()
         await self.arrivals.gather()
         # Consent is asked for only now, when the cache is known to be no old copy.
