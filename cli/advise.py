@@ -8,6 +8,8 @@ import click
 
 from fusecache.units import format_size
 from fusecache_cli.client import Client
+from fusecache_cli.live import await_answer
+from fusecache_cli.params import Parsed
 from fusecache_cli.progress import progress
 
 if TYPE_CHECKING:
@@ -17,7 +19,7 @@ BAR_WIDTH = 40
 
 
 @click.command()
-@click.argument("source", metavar="MNT|TRACE", type=click.Path(readable=False, allow_dash=True))
+@click.argument("source", metavar="MNT|TRACE", type=Parsed("path", str, files=True))
 @click.option("--json", "as_json", is_flag=True, help="Print the whole curve and the advice as JSON.")
 @click.option("--plot", metavar="PNG", type=click.Path(dir_okay=False), help="Draw the curve in this file.")
 def command(source: str, as_json: bool, plot: str | None) -> None:
@@ -35,6 +37,7 @@ def command(source: str, as_json: bool, plot: str | None) -> None:
     """
     from fusecache.sim.advice_plot import plot_advice
 
+    await_answer(source)
     advice = _from_mount(source) if _is_mount_point(source) else _from_trace(source)
     click.echo(json.dumps(advice.figures(), indent=2) if as_json else _report(advice))
     if plot:

@@ -5,20 +5,25 @@ import errno
 import json
 import math
 import os
+import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from fusecache.errors import FusecacheError
+from fusecache.fs.mounttable import our_mount_at
 from fusecache.text import printable, quoted, shell_word
 from fusecache_cli.progress import Report, progress
+from fusecache_cli.waiting import SILENT_SECONDS, answer_of, say
 
 Json = dict[str, Any]
+T = TypeVar("T")
 
 _LONGEST_POLL_SECONDS = 0.2
+_LEAST_PATIENCE_SECONDS = 2.0
 
 
 class Client:
@@ -26,8 +31,9 @@ class Client:
 
     def __init__(self, mountpoint: str | os.PathLike[str]) -> None:
         self.mountpoint = os.path.abspath(mountpoint)
+        self._deadline = math.inf
         try:
-            os.stat(self._path("register_dev"))
+            self._ask(lambda: os.stat(self._path("register_dev")))
         except OSError as error:
             raise self._unreachable(error) from None
 
@@ -36,17 +42,23 @@ class Client:
         path = Path(self._path(file))
         try:
             try:
-                text = path.read_bytes()
-            except (
-                FileNotFoundError
-            ):  # the pool's directory moves when the first cache comes or the last goes
-                text = path.read_bytes()
+                text = self._ask(path.read_bytes)
+            except FileNotFoundError:
+                # The pool's directory moves when the first cache comes or the last goes.
+                text = self._ask(path.read_bytes)
         except OSError as error:
             raise self._unreachable(error) from None
         return os.fsdecode(text).removesuffix("\n")
 
     def write(self, file: str, value: str) -> None:
         """Write a value; a refusal is raised with the mount's reason."""
+        self._ask(lambda: self._write(file, value))
+
+    def _ask(self, call: Callable[[], T]) -> T:
+        limit_seconds = max(self._deadline - time.monotonic(), _LEAST_PATIENCE_SECONDS)
+        return answer_of(self.mountpoint, call, limit_seconds)
+
+    def _write(self, file: str, value: str) -> None:
         try:
             descriptor = os.open(self._path(file), os.O_WRONLY)
         except OSError as error:
@@ -72,20 +84,25 @@ class Client:
         status = self.status()
         return self._named(name, status["devices"] + status["caches"], "device")
 
+    def opens(self, name: str | None = None) -> int:
+        """How often an image is open, or all are. A server of an earlier release does not tell."""
+        return sum(each.get("opens", 0) for each in self.status()["devices"] if name in (None, each["name"]))
+
     def run(self, title: str, file: str, words: Sequence[str] = (), timeout: float | None = None) -> bool:
         """Start long work and see it through, with a progress bar. Its notes go to standard error.
 
         Returns whether it ended in time. A time-out or Ctrl-C cancels work that can be cut short.
         """
         tag = os.urandom(8).hex()  # tells our job from other people's
-        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        self._deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         job = None
         try:
             with progress(printable(title)) as report:
                 while job is None:  # a server that takes over knows nothing of its forerunner's jobs
                     self.write(file, " ".join([*words, f"tag={tag}"]))
-                    job = self._wait(tag, report, deadline)
+                    job = self._wait(tag, report)
         except KeyboardInterrupt:
+            self._deadline = 0
             self._cancel(tag)
             raise
         if job["state"] == "running":
@@ -100,15 +117,31 @@ class Client:
         with contextlib.suppress(FusecacheError):
             self.write("pool/cancel", f"tag={tag}")
 
-    def _wait(self, tag: str, report: Report, deadline: float) -> Json | None:
-        pause = 0.005
+    def _wait(self, tag: str, report: Report) -> Json | None:
+        pause, done_bytes, explain_at, explained = 0.005, 0, time.monotonic() + SILENT_SECONDS, False
         while job := next((job for job in self._records("pool/jobs") if job["tag"] == tag), None):
             report(job["done_bytes"], job["total_bytes"] or None)
-            if job["state"] != "running" or time.monotonic() >= deadline:
+            if job["state"] != "running" or time.monotonic() >= self._deadline:
                 break
+            if job["done_bytes"] != done_bytes:
+                done_bytes, explain_at = job["done_bytes"], time.monotonic() + SILENT_SECONDS
+            elif time.monotonic() >= explain_at and not explained:
+                self._explain_stall(job)
+                explained = True
             time.sleep(pause)
             pause = min(pause * 1.5, _LONGEST_POLL_SECONDS)
         return job
+
+    def _explain_stall(self, job: Json) -> None:
+        status = self.status()
+        causes = [
+            f"{each['name']}: {cause}"
+            for each in status["devices"]
+            if job["device"] in (each["name"], "pool")
+            for cause in each["problems"]
+        ]
+        cause = next(iter(causes + status["problems"]), "it is waiting for a device")
+        say(f"the {job['kind']} has made no progress for {SILENT_SECONDS:g} s; {cause}")
 
     def _path(self, file: str) -> str:
         return os.path.join(self.mountpoint, "control", file)
@@ -135,8 +168,8 @@ class Client:
             for refusal in self._records("pool/refusals")
             if (os.path.basename(refusal["file"]), refusal["value"], refusal["errno"]) == ours
         ]
-        # The mount knows us by another number if we are in another PID namespace.
-        matches = [refusal for refusal in matches if refusal["pid"] == os.getpid()] or matches
+        # The mount knows the writing thread by another number if we are in another PID namespace.
+        matches = [each for each in matches if each["pid"] == threading.get_native_id()] or matches
         if not matches:
             return self._unreachable(error)
         return FusecacheError(matches[-1]["reason"], error.errno or errno.EINVAL)
@@ -153,6 +186,8 @@ class Client:
             )
         elif error.errno in (errno.ENOENT, errno.ENOTDIR) and not os.path.exists(self._path("register_dev")):
             message = f"{where} is not a fusecache mount; `findmnt -t fuse.fusecache` lists those that run"
+            if our_mount_at(parent := os.path.dirname(os.path.realpath(self.mountpoint))):
+                message = f"{where} is not a fusecache mount, but lies in one; give {printable(parent)}"
         else:
             message = f"{printable(os.fsdecode(error.filename or where))}: {error.strerror}"
         return FusecacheError(message, error.errno or errno.EIO)

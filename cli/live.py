@@ -1,5 +1,6 @@
 """The arguments and options that the commands for a running mount share."""
 
+import contextlib
 import os
 
 import click
@@ -7,8 +8,11 @@ import click
 from fusecache.errors import FusecacheError
 from fusecache.fs.mounttable import our_mount_at
 from fusecache_cli.client import Client
+from fusecache_cli.params import Parsed
+from fusecache_cli.waiting import answer_of
 
 DISCARD_WORD = "discard-dirty-data"
+FIRST_ANSWER_SECONDS = 20.0
 
 
 def _complete_name(ctx: click.Context, param: click.Parameter, incomplete: str) -> list[str]:
@@ -18,6 +22,24 @@ def _complete_name(ctx: click.Context, param: click.Parameter, incomplete: str) 
         return []
     members = status["devices"] + (status["caches"] if ctx.command.name == "unregister" else [])
     return [member["name"] for member in members if member["name"].startswith(incomplete)]
+
+
+def await_answer(path: str, limit_seconds: float | None = None) -> None:
+    """Gives up on a server that hangs, before a command has changed anything. Other faults show later."""
+
+    def ask() -> None:
+        if our_mount_at(os.path.realpath(path)) or image_at(path):  # on others, it could set off an automount
+            os.statvfs(path)
+
+    with contextlib.suppress(OSError):
+        answer_of(path, ask, limit_seconds or FIRST_ANSWER_SECONDS)
+
+
+def _answering(ctx: click.Context, param: click.Parameter, mnt: str) -> str:
+    if not ctx.resilient_parsing:
+        timeout = ctx.params.get("timeout")  # click takes the options that were given before the arguments
+        await_answer(mnt, max(timeout, 2.0) if isinstance(timeout, int | float) else None)
+    return mnt
 
 
 def image_at(path: str) -> tuple[str, str] | None:
@@ -40,7 +62,7 @@ def _needed_name_or_path(ctx: click.Context, param: click.Parameter, name: str |
     return name
 
 
-mnt_argument = click.argument("mnt", type=click.Path(readable=False))
+mnt_argument = click.argument("mnt", type=Parsed("path", str, files=True), callback=_answering)
 name_argument = click.argument(
     "name", required=False, callback=_needed_name_or_path, shell_complete=_complete_name
 )

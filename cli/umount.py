@@ -13,6 +13,7 @@ from fusecache_cli.client import Client
 from fusecache_cli.drain import drain
 from fusecache_cli.live import discard_option, mnt_argument
 from fusecache_cli.params import discard_of_option
+from fusecache_cli.waiting import answer_of, say
 
 
 @click.command("umount")
@@ -54,19 +55,22 @@ def command(mnt: str, keep_dirty: bool, discard_of: tuple[str, ...], discard_dir
     if pool.get("read_only") and pool["dirty_bytes"] and not (discard_dirty or discard_of):
         keep_dirty = True
     ending.refuse_if_busy(mountpoint)
+    _is_idle(client)
     if not keep_dirty:
         _drain(client, discard_of, discard_dirty)
     # A loop device writes out its own page cache as it goes.
     if ending.release_loops(mountpoint) and not keep_dirty:
         _drain(client, discard_of, discard_dirty)
-    status = client.status()
+    is_idle, status = _is_idle(client), client.status()
     # The server does this as it stops, but its verdict may be out of reach.
-    failures = [_flush(os.path.join(mountpoint, each["name"])) for each in status["devices"] if keep_dirty]
-    _hand_back(client, not keep_dirty)
+    images = [os.path.join(mountpoint, each["name"]) for each in status["devices"] if keep_dirty]
+    failures = answer_of(mountpoint, lambda: [_flush(image) for image in images])
+    _hand_back(mountpoint, not keep_dirty)
     try:
-        verdict = ending.unmount_and_wait(mountpoint, status["pid"])
+        verdict = ending.unmount_and_wait(mountpoint, status["pid"], is_idle=is_idle, say=say)
     except FusecacheError:
-        _hand_back(client, False)
+        for path in ending.paths_of(mount.device) if mount else [mountpoint]:
+            _hand_back(path, False)
         raise
     failure, dirty_bytes = verdict or ("", status["pool"]["dirty_bytes"])
     if failure := failure or next(filter(None, failures), ""):
@@ -83,6 +87,15 @@ def command(mnt: str, keep_dirty: bool, discard_of: tuple[str, ...], discard_dir
         click.echo(kept, err=True)
 
 
+def _is_idle(client: Client) -> bool:
+    from fusecache.fs import ending
+
+    if ending.are_images_closed(client.mountpoint, client.opens):
+        return True
+    ending.refuse_if_mounted_elsewhere(client.mountpoint)
+    return False
+
+
 def _drain(client: Client, discard_of: tuple[str, ...], discard_dirty: bool) -> None:
     try:
         for name in discard_of:
@@ -93,9 +106,9 @@ def _drain(client: Client, discard_of: tuple[str, ...], discard_dirty: bool) -> 
         raise FusecacheError(f"{error}\n{advice}", error.errno) from None
 
 
-def _hand_back(client: Client, value: bool) -> None:
+def _hand_back(mountpoint: str, value: bool) -> None:
     with contextlib.suppress(FusecacheError):  # a server of an earlier release lacks the file
-        client.write("pool/hand_back", str(int(value)))
+        Client(mountpoint).write("pool/hand_back", str(int(value)))
 
 
 def _flush(image: str) -> str:

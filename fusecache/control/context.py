@@ -19,6 +19,9 @@ class Mount(Protocol):
     @property
     def mountpoint(self) -> str: ...
 
+    def opens(self, image_number: int) -> int:
+        """How often the image is open, through any copy of the mount."""
+
     async def users(self, image_name: str) -> list[str]:
         """Who has the image open, such as `/dev/loop3` or `qemu (pid 812)`; empty only if nobody has."""
 

@@ -9,6 +9,7 @@ import trio
 
 from fusecache.control.context import Context
 from fusecache.control.figures import available_percent, cache_wear
+from fusecache.devices.core import Op
 from fusecache.engine.image.image import Image
 from fusecache.engine.image.warming import pinned_ranges
 from fusecache.engine.writeback.writeback import Gear
@@ -26,7 +27,7 @@ def status(context: Context) -> Iterator[str]:
     for at in range(0, len(images), DEVICES_PER_PIECE):
         if at:
             yield ""
-        devices += map(_device, images[at : at + DEVICES_PER_PIECE])
+        devices += [_device(context, image) for image in images[at : at + DEVICES_PER_PIECE]]
     yield json.dumps(_whole(context, devices)) + "\n"
 
 
@@ -74,7 +75,7 @@ def _cache(context: Context, cache: Cache) -> Json:
     }
 
 
-def _device(image: Image) -> Json:
+def _device(context: Context, image: Image) -> Json:
     counts, throttle = image.volume.counts(), image.throttle
     pins = list(pinned_ranges(image)) if image.record.pins else []
     return {
@@ -87,11 +88,15 @@ def _device(image: Image) -> Json:
         "mode": image.settings.cache_mode,
         "state": image.state,
         "available": not image.backing.outage,
+        "opens": context.mount.opens(image.number),
         "dirty_bytes": image.dirty_bytes,
         "hit_bytes": counts["hit_bytes"],
         "miss_bytes": counts["miss_bytes"],
         "bypass_bytes": counts["bypass_bytes"],
         "written_bytes": counts["written_bytes"],
+        "read_seconds": _mean(counts["latency_ns"][Op.READ] / 1e9, sum(counts["latency_bins"][Op.READ])),
+        "backing_read_seconds": _mean(image.backing.device.read_seconds, image.backing.device.reads_done),
+        "reads": sum(counts["latency_bins"][Op.READ]),
         "io_errors": image.backing.device.errors,
         "failed_requests": counts["failed_requests"],
         "pinned_bytes": sum(length for _, length in pins),
@@ -105,6 +110,10 @@ def _device(image: Image) -> Json:
         },
         "problems": [redacted(problem) for problem in image.problems()],
     }
+
+
+def _mean(seconds: float, count: int) -> float | None:
+    return round(seconds / count, 9) if count else None
 
 
 def _writeback(image: Image) -> Json:

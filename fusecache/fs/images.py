@@ -101,6 +101,9 @@ class Images:
             )
         raise OSError(errno.EPERM, "an image cannot be truncated")
 
+    def opens(self, image_number: int) -> int:
+        return self._ledger.opens[image_number]
+
     async def users(self, image_name: str) -> list[str]:
         """Empty only if nobody has the image open."""
         number = self.named(image_name).number

@@ -23,9 +23,9 @@ class Mount(NamedTuple):
     source: str
 
 
-def mounts() -> list[Mount]:
+def mounts(process: str = "self") -> list[Mount]:
     table = []
-    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+    for line in Path(f"/proc/{process}/mountinfo").read_bytes().split(b"\n")[:-1]:
         fields = [_unescape(field) for field in line.split(b" ")]
         major, minor = map(int, fields[2].split(":"))
         kind, source = fields[fields.index("-", 6) + 1 :][:2]

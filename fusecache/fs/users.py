@@ -41,8 +41,32 @@ def processes_using(paths: list[str], device: int | None = None) -> list[str]:
         if int(process.name) != os.getpid() and any(
             _leads_to(link, paths, device) for link in _links(process)
         ):
-            users.append(f"{printable(attribute(process, 'comm'))} (pid {process.name})")
+            users.append(_name_of(process))
     return users
+
+
+def other_places(mountpoint: str, device: int) -> list[str]:
+    """Where else a mount is: at bind mounts, and in other mount namespaces, named by a process of each."""
+    ours = mounttable.mounts()
+    places = [printable(each.path) for each in ours if each.device == device and each.path != mountpoint]
+    seen = {_namespace_of(Path("/proc/self"))}
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if (namespace := _namespace_of(process)) not in seen:
+                seen.add(namespace)
+                if any(each.device == device for each in mounttable.mounts(process.name)):
+                    places.append(f"the mount namespace of {_name_of(process)}")
+    return places
+
+
+def _namespace_of(process: Path) -> bytes:
+    """The number of a mount is unique among all namespaces, and unlike `ns/mnt` anybody may read it."""
+    with (process / "mountinfo").open("rb") as table:
+        return table.readline()
+
+
+def _name_of(process: Path) -> str:
+    return f"{printable(attribute(process, 'comm'))} (pid {process.name})"
 
 
 def _links(process: Path) -> Iterator[str]:

@@ -17,6 +17,9 @@ class Shell:
         self.pool, self.open_by = pool, {}
         self.tree = ControlTree(pool, nursery, self)
 
+    def opens(self, image_number):
+        return 0
+
     async def users(self, image_name):
         return self.open_by.get(image_name, [])
 
