@@ -18,7 +18,7 @@ BUILD_PACKAGES := gcc libc6-dev pkg-config python3-dev python3-venv \
 DEMO_PACKAGES := e2fsprogs mount libnbd0 nbdkit
 TEST_PACKAGES := $(DEMO_PACKAGES) btrfs-progs fdisk fio git libnbd-bin openssl \
 	prometheus prometheus-node-exporter qemu-utils systemd udev xfsprogs
-BENCH_PACKAGES := $(DEMO_PACKAGES) fio libnbd-bin qemu-system-common qemu-utils rclone
+BENCH_PACKAGES := $(DEMO_PACKAGES) fio libnbd-bin postgresql qemu-system-common qemu-utils rclone
 CEPH_PACKAGES := $(DEMO_PACKAGES) ceph-common ceph-mon ceph-osd fio qemu-block-extra qemu-utils
 
 # The tests, the benchmarks and the demo call the commands by name.

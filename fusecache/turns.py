@@ -17,6 +17,7 @@ class Turns:
 
     def __init__(self) -> None:
         self.taken = False
+        self.on_free: Callable[[], None] = lambda: None
         self._lot = trio.lowlevel.ParkingLot()
         self._queue = trio.lowlevel.ParkingLot()
 
@@ -30,10 +31,14 @@ class Turns:
         self.taken = True
 
     async def __aexit__(self, *exception: object) -> None:
+        self.release()
+
+    def release(self) -> None:
         if self._lot:
             self._lot.unpark_all()
         # The turn passes straight to the next in line, so that newcomers cannot starve it.
         self.taken = bool(self._queue and self._queue.unpark())
+        self.on_free()
 
 
 class Bell:

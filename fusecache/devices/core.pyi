@@ -59,6 +59,17 @@ class AwaitedIo(Io):
     async def result(self) -> None: ...
 
 @disjoint_base
+class CallbackIo(Io):
+    def __init__(
+        self,
+        done: Callable[[int], None],
+        op: Op,
+        offset: int = 0,
+        length: int = 0,
+        buffer: Buffer | None = None,
+    ) -> None: ...
+
+@disjoint_base
 class Device:
     location: str  # a path or URI that is safe to show: it holds no credential
     identity: str  # the same for the same disk under any name, and after a reboot

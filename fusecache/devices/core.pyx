@@ -171,6 +171,20 @@ cdef class AwaitedIo(Io):
             raise OSError(self.error, os.strerror(self.error))
 
 
+cdef class CallbackIo(Io):
+    """Calls `done` with 0 or an errno."""
+
+    cdef object done
+
+    def __init__(self, done, Op op, uint64_t offset=0, uint64_t length=0, Buffer buffer=None):
+        if op in (READ, WRITE) and (buffer is None or length > buffer.size):
+            raise ValueError("the transfer does not fit its buffer")
+        self.done, self.op, self.offset, self.length, self.buffer = done, op, offset, length, buffer
+
+    cpdef complete(self, int error):
+        self.done(error)
+
+
 cdef class Device:
     """A disk with a volatile write cache; core.pyi describes the attributes.
 

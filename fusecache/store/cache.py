@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fusecache.devices.core import AwaitedIo, Buffer, Device, Op
 from fusecache.devices.guard import Guard
-from fusecache.store.geometry import BLOCK_BYTES, SUPERBLOCK_OFFSETS, data_offset
+from fusecache.store.geometry import BLOCK_BYTES, DRAFT_PLACES, SUPERBLOCK_OFFSETS, data_offset
 from fusecache.store.superblock import Label, Member, Ring, Superblock
 
 
@@ -65,13 +65,19 @@ class LogCopy:
         offset = data_offset(size) + ring.first_bucket * size
         return cls(caches[ring.member], offset, ring.buckets * superblock.bucket_blocks)
 
+    def draft_places(self, log_start: int) -> list[int]:
+        """As numbers of the pages that would lie there."""
+        return [log_start + self.pages - 1 - back for back in range(DRAFT_PLACES)]
+
+    def offset_of(self, number: int) -> int:
+        return self.offset + number % self.pages * BLOCK_BYTES
+
     def begin(self, op: Op, number: int, pages: Buffer, first: int, count: int) -> list[AwaitedIo]:
         """Starts to move `count` pages, numbered from `number` on, at position `first` of a buffer."""
         transfers = []
         while count:
-            place = number % self.pages
-            run = min(count, self.pages - place)
-            offset, length = self.offset + place * BLOCK_BYTES, run * BLOCK_BYTES
+            run = min(count, self.pages - number % self.pages)
+            offset, length = self.offset_of(number), run * BLOCK_BYTES
             transfers.append(self.cache.device.begin(op, offset, length, pages, first * BLOCK_BYTES))
             if op == Op.WRITE:
                 self.cache.metadata_bytes += length

@@ -19,7 +19,9 @@ SUPERBLOCK_BYTES = 28 << 10
 MARK_OFFSET = 60 << 10
 HEADER_BYTES = 64 << 10
 
+RECORD_BYTES = 16
 RECORDS_PER_PAGE = 253
+DRAFT_PLACES = 2  # the last pages of a ring's free room
 SLOTS_PER_PAGE = 311
 
 # Measured by the memory benchmark: the index and the default policy, and a server with an empty cache.

@@ -2,6 +2,7 @@
 
 A commit writes one batch to every copy of the log and then flushes each cache device once. Only then may
 the next batch be written. So at most one batch is ever in doubt, and recovery keeps or drops it whole.
+A small fsync takes the shorter way of drafts.py.
 """
 
 import errno
@@ -16,7 +17,8 @@ from fusecache.devices.core import AwaitedIo, Buffer, Op
 from fusecache.store import geometry
 from fusecache.store.cache import Cache, LogCopy, first_error
 from fusecache.store.catalogue import Catalogue
-from fusecache.store.geometry import BLOCK_BYTES, MARK_OFFSET, SUPERBLOCK_OFFSETS
+from fusecache.store.drafts import Drafts, Sheet
+from fusecache.store.geometry import BLOCK_BYTES, DRAFT_PLACES, MARK_OFFSET, SUPERBLOCK_OFFSETS
 from fusecache.store.index import Index
 from fusecache.store.mark import encode_mark
 from fusecache.store.pages import make_batch, pages_for
@@ -25,6 +27,7 @@ from fusecache.store.sweep import Sweep
 from fusecache.turns import Turns
 
 HURRY_PAGES = 256
+MARK_DELAY_SECONDS = 0.004
 WRITE_ATTEMPTS = 3
 DEPARTED_REMEMBERED = 8
 
@@ -49,14 +52,15 @@ class Log:
         self.durable_generation = 0  # every working member has it, by a write of this server
         self.coming_copies: list[LogCopy] = []
         self._turns = Turns()
+        self.drafts = Drafts(index, catalogue, self._turns, fail)
         self._marks: dict[Cache, AwaitedIo] = {}
         self._take(superblock)
 
     def _take(self, superblock: Superblock) -> None:
-        self.superblock = superblock
+        self.superblock, self.drafts.sheet = superblock, None
         self.spans = superblock.logged_spans()
         self.copies = [LogCopy.of(ring, superblock, self.caches) for ring in superblock.rings]
-        self._slack_pages = geometry.sweep_slack_pages(superblock.logged_slots())
+        self._slack_pages = geometry.sweep_slack_pages(superblock.logged_slots()) + DRAFT_PLACES
         self.index.tail.limit = geometry.tail_records(superblock.logged_slots())
         for member in superblock.members:
             self.caches[member.number].member = member
@@ -68,9 +72,8 @@ class Log:
     @property
     def has_work(self) -> bool:
         tail, catalogue = self.index.tail, self.catalogue
-        return (
-            tail.committed < tail.head or catalogue.committed < catalogue.version or bool(self.index.retired)
-        )
+        is_behind = tail.committed < tail.head or catalogue.committed < catalogue.version
+        return is_behind or bool(self.index.retired or self.drafts.records)
 
     def _require_working(self) -> None:
         if self.index.tail.stopped or not self.working:
@@ -91,6 +94,29 @@ class Log:
             self.index.release(self.index.retired)
             self.index.retired = []
 
+    async def settle(self) -> None:
+        """A commit that leaves nothing to the drafts alone."""
+        await self.commit()
+        if self.drafts.records:
+            async with self._turns:
+                await self._supersede_drafts()
+
+    async def _supersede_drafts(self) -> None:
+        if self.drafts.records:
+            await self._write_batch(0)
+
+    async def keep_marking(self) -> None:
+        """A draft vouches for the one before it, so only the last of a run needs the mark."""
+        while True:
+            await self.drafts.unmarked.wait()
+            written = -1
+            while written != self.drafts.written:
+                written = self.drafts.written
+                await trio.sleep(MARK_DELAY_SECONDS)
+            async with self._turns:
+                if self.drafts.records and written == self.drafts.written and not self.index.tail.stopped:
+                    await self._write_marks()
+
     async def checkpoint(self) -> None:
         """Hurries sweeps until the log holds nothing that was written before this call."""
         start = self.head
@@ -109,9 +135,10 @@ class Log:
         await self.checkpoint()
         try:
             async with self._turns:
-                self.coming_copies = coming
+                self.coming_copies, self.drafts.sheet = coming, None
             await self.checkpoint()
             async with self._turns:
+                await self._supersede_drafts()
                 if not all(self.caches[ring.member].working for ring in rings):
                     raise OSError(errno.EIO, "a cache device failed meanwhile")
                 old = self.superblock
@@ -137,20 +164,20 @@ class Log:
         position, version, retired = index.tail.head, self.catalogue.version, index.retired
         index.retired = []
         update = self.catalogue.take_update(whole=self.head == sweep.sweep_from)
-        records = index.tail.uncommitted()
+        drafted, self.drafts.sheet = self.drafts.records, None
+        records = drafted + index.tail.uncommitted()
         end = self.head + max(1, pages_for(len(update)) + pages_for(len(records)))
         ring_pages = min(copy.pages for copy in copies)
         runs = sweep.advance(index, self.spans, end, ring_pages // 2 - self._slack_pages, hurry_pages)
-        state = (sweep.whole_from, sweep.sweep_from, sweep.cursor)
-        pages = make_batch(index, update, records, runs, self.head, self.superblock.epochs[-1][1], state)
+        pages = make_batch(index, update, records, len(drafted), runs, self.head, self._seed, sweep.state)
         end += len(runs)
         for copy in self.copies:
-            if end - self.superblock.log_start > copy.pages:
+            if end - self.superblock.log_start > copy.pages - DRAFT_PLACES * bool(drafted):
                 self._fail(copy.cache, "its log has no room left")
 
         await self.write_pages(copies, self.head, pages)
         await self.flush()
-        self.head = end
+        self.head, self.drafts.records = end, b""
         if self._has_unrecorded_failure():
             # Recovery must know not to expect this batch's data on a device that has failed.
             await self._save()
@@ -161,6 +188,27 @@ class Log:
         await self._write_marks()
         if sweep.whole_from > self.superblock.log_start:
             await self._save()
+        self.drafts.sheet = self._next_sheet()
+
+    def _next_sheet(self) -> Sheet | None:
+        """A sweep's first page has to be the catalogue, so it has no drafts."""
+        if not self.superblock.has_drafts or self.coming_copies or self.head == self.sweep.sweep_from:
+            return None
+        start, working = self.superblock.log_start, [cache for cache in self.caches.values() if cache.working]
+        if self._has_unrecorded_failure() or any(
+            self.head >= min(each.draft_places(start)) for each in self.copies
+        ):
+            return None
+        places = [
+            (copy.cache, list(map(copy.offset_of, copy.draft_places(start))))
+            for copy in self.copies
+            if copy.cache.working
+        ]
+        return Sheet(self.head, self._seed, self.sweep.state, places, working)
+
+    @property
+    def _seed(self) -> int:
+        return self.superblock.epochs[-1][1]
 
     async def write_pages(self, copies: list[LogCopy], number: int, pages: Buffer) -> None:
         count = pages.size // BLOCK_BYTES
@@ -187,7 +235,7 @@ class Log:
 
     async def _write_marks(self) -> None:
         """Nobody waits for a mark but the next one, which must not overtake it."""
-        mark = encode_mark(self.head, self.superblock.epochs[-1][1])
+        mark = encode_mark(self.head, len(self.drafts.records), self._seed)
         for cache in dict.fromkeys(copy.cache for copy in self.copies if copy.cache.working):
             if cache in self._marks:
                 await first_error([self._marks[cache]])
@@ -197,6 +245,7 @@ class Log:
     async def save(self, *, new_epoch: bool = False, **changes: Any) -> None:
         """Writes the superblocks, with these changes."""
         async with self._turns:
+            await self._supersede_drafts()
             await first_error(list(self._marks.values()))
             self._marks.clear()
             if new_epoch:

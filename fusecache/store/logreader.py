@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from fusecache.devices.core import AwaitedIo, Buffer, Op
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import LogCopy, first_error
-from fusecache.store.geometry import BLOCK_BYTES
-from fusecache.store.pages import count_sound
+from fusecache.store.geometry import BLOCK_BYTES, DRAFT_PLACES
+from fusecache.store.pages import Ending, count_sound, header_of
 from fusecache.store.superblock import Superblock
 
 CHUNK_PAGES = 512
@@ -29,7 +29,8 @@ class UnreadableError(FusecacheError):
 
 class LogReader:
     def __init__(self, superblock: Superblock, copies: list[LogCopy]) -> None:
-        self._epochs = superblock.epochs
+        self._epochs, self._start = superblock.epochs, superblock.log_start
+        self._draft_places = range(DRAFT_PLACES * superblock.has_drafts)
         self._copies = copies
         self.mended: dict[int, Buffer] = {}  # the pages that the first copy lacks
 
@@ -58,11 +59,18 @@ class LogReader:
             self.mended[number + at] = page
         return at
 
-    async def find_page(self, number: int, seed: int) -> Buffer | None:
+    async def find_draft(self, number: int, seed: int) -> Buffer | None:
+        """The longest draft of this page."""
+        found = [await self.find_page(number, seed, place) for place in self._draft_places]
+        drafts = [page for page in found if page and header_of(page, 0)["ends_batch"] == Ending.IS_DRAFT]
+        return max(drafts, key=lambda page: header_of(page, 0)["length"], default=None)
+
+    async def find_page(self, number: int, seed: int, draft_place: int | None = None) -> Buffer | None:
         """None if no copy has it. A read that fails is no sign of that, nor is a copy with known gaps."""
         unreadable, is_absent = None, False
         for copy in self._copies:
-            page, error = await self._read_page(copy, number, seed)
+            place = number if draft_place is None else copy.draft_places(self._start)[draft_place]
+            page, error = await self._read_page(copy, number, seed, place)
             if page:
                 return page
             if error:
@@ -73,10 +81,10 @@ class LogReader:
         return None
 
     @staticmethod
-    async def _read_page(copy: LogCopy, number: int, seed: int) -> tuple[Buffer | None, int]:
+    async def _read_page(copy: LogCopy, number: int, seed: int, place: int) -> tuple[Buffer | None, int]:
         """The page if it is intact, and the read's errno."""
         page = Buffer.empty(BLOCK_BYTES)
-        error = await first_error(copy.begin(Op.READ, number, page, 0, 1))
+        error = await first_error(copy.begin(Op.READ, place, page, 0, 1))
         return page if not error and count_sound(page, 0, 1, number, seed) else None, error
 
     async def count_damaged(self, copy: LogCopy, start: int, end: int) -> int:
@@ -85,7 +93,7 @@ class LogReader:
         for number, count, seed in self.chunks(start, end):
             pages = Buffer.empty(count * BLOCK_BYTES)
             if await first_error(copy.begin(Op.READ, number, pages, 0, count)):
-                found = [await self._read_page(copy, number + at, seed) for at in range(count)]
+                found = [await self._read_page(copy, at, seed, at) for at in range(number, number + count)]
                 damaged += sum(page is None for page, _ in found)
             else:
                 damaged += sum(not count_sound(pages, at, at + 1, number + at, seed) for at in range(count))

@@ -9,6 +9,10 @@ class Kind(IntEnum):
     TABLE = 2
     CATALOGUE = 3
 
+class Ending(IntEnum):
+    ENDS_BATCH = 1
+    IS_DRAFT = 2
+
 @type_check_only
 class Header(TypedDict):
     checksum: int
@@ -23,10 +27,14 @@ class Header(TypedDict):
 
 def pages_for(length: int) -> int: ...
 def holds_any(index: Index, first: int, count: int) -> bool: ...
+def make_draft(
+    records: bytes, drafted_bytes: int, number: int, seed: int, sweep: tuple[int, int, int]
+) -> Buffer: ...
 def make_batch(
     index: Index,
     catalogue: bytes,
     records: bytes,
+    drafted_bytes: int,
     runs: list[tuple[int, int]],
     number: int,
     seed: int,

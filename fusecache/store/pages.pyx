@@ -14,13 +14,17 @@ cpdef enum Kind:
     TABLE = 2
     CATALOGUE = 3
 
+cpdef enum Ending:
+    ENDS_BATCH = 1
+    IS_DRAFT = 2  # nothing follows it in its epoch
+
 cdef struct Header:
     uint64_t checksum
     uint64_t number
     uint64_t whole_from
     uint64_t sweep_from
     uint64_t cursor
-    uint32_t first_slot
+    uint32_t first_slot  # in a journal page: how many bytes of it an earlier draft has made durable
     uint16_t length
     uint8_t kind
     uint8_t ends_batch
@@ -68,7 +72,20 @@ def holds_any(Index index, uint64_t first, uint64_t count):
     return False
 
 
-def make_batch(Index index, bytes catalogue, bytes records, list runs, uint64_t number, uint64_t seed, sweep):
+def make_draft(bytes records, size_t drafted_bytes, uint64_t number, uint64_t seed, sweep):
+    cdef Buffer pages = new_buffer(BLOCK)
+    cdef Header* page = blank_page(pages, 0, JOURNAL, 0)
+    spread(pages, 0, JOURNAL, records)
+    page.number, page.ends_batch, page.first_slot = number, IS_DRAFT, drafted_bytes
+    page.whole_from, page.sweep_from, page.cursor = sweep
+    page.checksum = hash_page(page, seed)
+    return pages
+
+
+def make_batch(
+    Index index, bytes catalogue, bytes records, size_t drafted_bytes, list runs, uint64_t number,
+    uint64_t seed, sweep,
+):
     """The pages of one batch: a catalogue update, journal records, and the table of some runs of slots."""
     cdef size_t at, count = max(1, pages_for(len(catalogue)) + pages_for(len(records))) + len(runs)
     cdef Buffer pages = new_buffer(count * BLOCK)
@@ -77,6 +94,8 @@ def make_batch(Index index, bytes catalogue, bytes records, list runs, uint64_t 
     cdef char* payload
     whole_from, sweep_from, cursor = sweep
     at = max(1, spread(pages, spread(pages, 0, CATALOGUE, catalogue), JOURNAL, records))
+    if drafted_bytes:
+        page_at(pages, pages_for(len(catalogue))).first_slot = drafted_bytes
     for first, slots in runs:
         page = blank_page(pages, at, TABLE, slots * SLOT_BYTES)
         page.first_slot, payload = first, <char*>(page + 1)

@@ -1,7 +1,8 @@
 """Rebuilds the index and the catalogue from the log. Trusts nothing, and writes nothing.
 
 Pages up to the commit mark must all be there. Beyond it, a whole batch that is followed by another was
-flushed too. The last whole batch is in doubt: it counts only if the data that it adds has arrived.
+flushed too. The last whole batch is in doubt: it counts only if the data that it adds has arrived. The
+same goes for the last draft.
 """
 
 import errno
@@ -21,7 +22,7 @@ from fusecache.store.index import RECORD_FRESH, WORD_DIRTY
 from fusecache.store.log import Log
 from fusecache.store.logreader import CHUNKS_AHEAD, LogReader, UnreadableError
 from fusecache.store.mark import read_mark
-from fusecache.store.pages import Kind, header_of, payload_of, replay_pages
+from fusecache.store.pages import Ending, Kind, header_of, make_draft, payload_of, replay_pages
 from fusecache.store.sweep import Sweep
 from fusecache.store.words import key_of
 
@@ -46,6 +47,10 @@ class Recovered:
     rewrites: dict[int, Buffer] = field(default_factory=dict)  # pages that some copy may lack
 
 
+def _is_draft(batch: list[Buffer]) -> bool:
+    return bool(batch) and header_of(batch[-1], 0)["ends_batch"] == Ending.IS_DRAFT
+
+
 class Recovery:
     def __init__(self, log: Log, progress: Progress | None, accept_unreadable: bool) -> None:
         self._log, self._progress, self._accept_unreadable = log, progress, accept_unreadable
@@ -61,12 +66,13 @@ class Recovery:
         log, superblock = self._log, self._log.superblock
         seed = superblock.epochs[-1][1]
         marks = [await read_mark(copy.cache.device, seed) for copy in self.copies]
-        flushed = max(superblock.log_flushed, *marks)
+        flushed, drafted_bytes = max((superblock.log_flushed, 0), *marks)
         end = superblock.log_start + min(copy.pages for copy in self.copies)
         if flushed > end:
             raise ValueError("it is longer than its place")
         await self._replay_marked(flushed)
-        await self._replay_unmarked(end, data_arrived)
+        if await self._replay_unmarked(end, data_arrived):
+            await self._replay_draft(drafted_bytes if log.head == flushed else 0, data_arrived)
         log.catalogue.replay(b"".join(self._catalogue))
         if not superblock.log_start <= log.sweep.whole_from <= log.sweep.sweep_from <= log.head:
             raise ValueError("its checkpoint lies outside it")
@@ -93,7 +99,8 @@ class Recovery:
         self._log.head += count
         self._log.sweep = Sweep(last["whole_from"], last["sweep_from"], last["cursor"])
 
-    async def _replay_unmarked(self, end: int, data_arrived: bool) -> None:
+    async def _replay_unmarked(self, end: int, data_arrived: bool) -> bool:
+        """Returns whether a draft may follow."""
         seed = self._log.superblock.epochs[-1][1]
         whole: list[Buffer] = []
         partial: list[Buffer] = []
@@ -106,8 +113,30 @@ class Recovery:
             partial.append(page)
             if header_of(page, 0)["ends_batch"]:
                 whole, partial = partial, []
-        if data_arrived or await self._has_its_data(whole):
+            if _is_draft(whole):  # a start that was cut short has put it here
+                break
+        if whole and (data_arrived or await self._is_followed(whole) or await self._has_its_data(whole)):
             self._accept(whole)
+            return not _is_draft(whole)
+        return True
+
+    async def _is_followed(self, batch: list[Buffer]) -> bool:
+        seed = self._log.superblock.epochs[-1][1]
+        return await self.reader.find_draft(self._log.head + len(batch), seed) is not None
+
+    async def _replay_draft(self, marked_bytes: int, data_arrived: bool) -> None:
+        """The draft becomes the log's last page, whole or as far as earlier drafts vouch for it."""
+        log, seed = self._log, self._log.superblock.epochs[-1][1]
+        page = await self.reader.find_draft(log.head, seed)
+        records = payload_of(page, 0) if page else b""
+        if len(records) < marked_bytes:
+            raise ValueError(f"no copy has page {log.head} intact")
+        if page and not (len(records) == marked_bytes or data_arrived or await self._has_its_data([page])):
+            records = records[: header_of(page, 0)["first_slot"]]
+        if page and records:
+            # After a takeover the data may be unflushed still, so the page keeps its doubt.
+            sure_bytes = header_of(page, 0)["first_slot"] if data_arrived else len(records)
+            self._accept([make_draft(records, sure_bytes, log.head, seed, log.sweep.state)])
 
     def _accept(self, batch: list[Buffer]) -> None:
         for page in batch:
@@ -116,7 +145,11 @@ class Recovery:
 
     async def _has_its_data(self, batch: list[Buffer]) -> bool:
         """Checks the new blocks that are still cached at the batch's end; the others' slots may be reused."""
-        payloads = [payload_of(page, 0) for page in batch if header_of(page, 0)["kind"] == Kind.JOURNAL]
+        payloads = [
+            payload_of(page, 0)[header["first_slot"] :]
+            for page in batch
+            if (header := header_of(page, 0))["kind"] == Kind.JOURNAL
+        ]
         fresh: dict[int, tuple[int, int]] = {}
         for payload in payloads:
             for word, slot, stored in np.frombuffer(

@@ -218,7 +218,11 @@ class Store:
         self.is_settled = True
         generation = max(self.superblock.generation, known_generation)
         await log.save(
-            new_epoch=True, members=self._members(mended=False), losses=known_losses, generation=generation
+            new_epoch=True,
+            has_drafts=self.index.checksummed,
+            members=self._members(mended=False),
+            losses=known_losses,
+            generation=generation,
         )
         await self._tell_generations()
         await log.commit()
@@ -243,7 +247,7 @@ class Store:
         if self.superblock.logged_slots() <= 1 << 24:
             await self.log.checkpoint()
         await self.log.commit()
-        await self.log.save()
+        await self.log.save(has_drafts=False)
         await self._tell_generations()
 
     async def _tell_generations(self) -> None:

@@ -18,6 +18,10 @@ class Sweep:
     sweep_from: int  # the first page of the one under way
     cursor: int  # the slot that it has reached
 
+    @property
+    def state(self) -> tuple[int, int, int]:
+        return self.whole_from, self.sweep_from, self.cursor
+
     def advance(
         self, index: Index, spans: list[tuple[int, int]], head: int, budget_pages: int, hurry_pages: int
     ) -> list[tuple[int, int]]:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from tests.bench import growth, paths, report, starts, warm
+from tests.bench import databases, growth, paths, report, starts, warm
 from tests.bench.contenders import LIMIT
 from tests.bench.fio import Results
 from tests.bench.rig import BenchError, Rig, Settings, run
@@ -21,6 +21,7 @@ PARTS: dict[str, tuple[str, Callable[[Rig], Results | None]]] = {
     "loop-tmpfs": ("Warm, through a loop device, cache in tmpfs", warm.loop_in_tmpfs),
     "loop-disk": ("Warm, through a loop device, cache on the disk", warm.loop_on_disk),
     "idle": ("An idle mount", warm.idle),
+    "databases": ("Programs that call fsync", databases.databases),
     "safety": ("What safety costs", paths.safety),
     "cold": ("Misses that fill the cache", paths.cold),
     "streams": ("Streams and a drain, over a disk of 150 MB/s", paths.streams),

@@ -59,12 +59,12 @@ def on_disk(rig: Rig) -> Results:
 
 def loop_in_tmpfs(rig: Rig) -> Results | None:
     """The warm jobs, through loop devices with direct I/O."""
-    return _compare(rig, rig.tmpfs, loop=True) if _has_loops() else None
+    return _compare(rig, rig.tmpfs, loop=True) if has_loops() else None
 
 
 def loop_on_disk(rig: Rig) -> Results | None:
     """The warm jobs, through loop devices with direct I/O."""
-    return _compare(rig, rig.disk, loop=True) if _has_loops() else None
+    return _compare(rig, rig.disk, loop=True) if has_loops() else None
 
 
 def idle(rig: Rig) -> None:
@@ -81,7 +81,7 @@ def idle(rig: Rig) -> None:
     report.note(f"With its image open and unused for {seconds:g} s, a mount took {share:.2%} of a core.")
 
 
-def _has_loops() -> bool:
+def has_loops() -> bool:
     if os.geteuid() != 0:
         report.note("Skipped: loop devices need root.")
     return os.geteuid() == 0

@@ -40,6 +40,7 @@ from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.writeback.cleaner import Cleaner
 from fusecache.store import log
+from fusecache.store.drafts import Drafts
 from fusecache.store.log import Log
 from fusecache.store.recovery import Recovery
 from fusecache.store.store import Store
@@ -175,7 +176,17 @@ OMISSIONS = {
     "check of the last batch's data": Omission(
         Recovery._has_its_data, Recovery._replay_unmarked, instead=yes
     ),
+    "flush of a draft": Omission(
+        Drafts.flush, Drafts._written, instead=lambda real, drafts, cache, then: then()
+    ),
+    "check of the last draft's data": Omission(Recovery._has_its_data, Recovery._replay_draft, instead=yes),
+    "draft of an fsync": Omission(
+        Drafts.commit, Flushes.begin, instead=lambda real, drafts, position, done: done(True)
+    ),
     "commit of an fsync": Omission(Log.commit, Flushes.flush),
+    "commit of a direct write over what was dirty": Omission(
+        Writes.may_replace_only_copy, Writes.resume, instead=lambda real, writes: False
+    ),
     "backing flush of an fsync": Omission(Backing.flush, Backing.flush_for_fsync),
     "backing flush that a dead server owed": Omission(
         Backing.inherit, register_backing.forget_intents, instead=lambda real, backing: None

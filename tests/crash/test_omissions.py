@@ -8,7 +8,8 @@ MOST_RUNS = 300
 FOUND_AT_ONCE = {
     "flush of a batch",
     "check of the last batch's data",
-    "commit of an fsync",
+    "flush of a draft",
+    "draft of an fsync",
     "backing flush of an fsync",
     "backing flush before blocks turn clean",
     "backing flush of a stop",

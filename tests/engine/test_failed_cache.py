@@ -30,6 +30,8 @@ async def test_an_image_goes_on_without_a_cache_that_stops_taking_writes(mode, a
         await image.write(0, DATA)
         await image.flush()
         assert rig.disk.peek(0, len(DATA), durable=True) == DATA
+        await trio.sleep(2)  # an fsync in writethrough mode does not ask the cache device
+        await image.write(0, DATA)
         assert image.state == "no cache" and "has failed" in rig.running.caches.problems()[0]
     rig.caches[0].heal()
     rig.host.reboot()

@@ -65,7 +65,7 @@ async def test_dirty_data_on_a_lost_device_gives_errors_and_the_device_is_refuse
         assert (await image.read(0, len(DATA)), image.problems()) == (DATA, [])
     rig.host.devices["c1"] = gone
     await refused(rig, Plan(["c0", "c1"]), "c1", "given up")
-    await refused(rig, Plan(["c1"], without=["cache0"], discard_dirty=False), "cache0")
+    await refused(rig, Plan(["c1"], without=["cache0"], discard_dirty=False), "out of date")
 
 
 async def test_a_short_last_block_that_was_lost_stays_lost_as_the_image_grows(autojump_clock):

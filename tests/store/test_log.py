@@ -51,7 +51,7 @@ async def test_one_rotten_superblock_is_reported_and_repaired(offset, at, autoju
     await assert_whole(rig)
 
 
-@pytest.mark.parametrize("field, value, word", [(24, 2, "version 2"), (32, 1, "features")])
+@pytest.mark.parametrize("field, value, word", [(24, 2, "version 2"), (32, 1 << 20, "features")])
 async def test_a_newer_format_is_refused_untouched(field, value, word, autojump_clock):
     rig = await crashed_with_dirty_data()
     raw = bytearray(rig.caches[0].peek(0, 4096))
@@ -125,11 +125,13 @@ async def test_the_log_wraps_for_ever_under_fsyncs_and_restarts(autojump_clock):
     rig, latest = Rig((2 * MIB,), bucket=16 * KIB), {}
     for life in range(45):
         async with rig.until_crash("writeback") as image:
-            for step in range(1 if life < 40 else 400):
+            for step in range(3 if life < 40 else 400):
                 block = (life * 31 + step * 7) % 100
                 latest[block] = noise(4096, life * 1000 + step)
                 await image.write(block * 4096, latest[block])
                 await image.flush()
+                if life >= 40 and step % 5:
+                    await rig.running.store.log.settle()
             log = rig.running.store.log
     assert log.head > 10 * log.copies[0].pages
     async with rig.image() as image:

@@ -60,6 +60,11 @@ def test_a_pool_opens_whole_and_can_go_back(scratch, release, ending, kind):
     write_at(mount.image(), 0, NEWER)
     if ending == "crash":
         mount.crash()
+        mount.umount("--keep-dirty")
+        before = digests(file, *caches)
+        assert "newer release" in release("recover", caches[0], status=1).stderr
+        assert digests(file, *caches) == before
+        mount = scratch.mount("--cache", caches[0])
     mount.umount("--keep-dirty")
     before = digests(file)
     assert "dirty data" in release("mount", mount.path, "--backing", disk, status=1).stderr

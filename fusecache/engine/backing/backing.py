@@ -62,6 +62,10 @@ class Backing:
         return bool(self._exposed) or self._volume.fills_barred
 
     @property
+    def owes_fsync(self) -> bool:
+        return bool(self._exposed or self.lost)
+
+    @property
     def zeroes_cheaply(self) -> bool:
         return self.device.inner is not None and self.device.inner.zeroes_cheaply
 

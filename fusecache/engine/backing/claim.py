@@ -80,9 +80,18 @@ class ClaimKeeper:
         """Once a working cache has durably dropped all that the claim distrusts."""
         await self.renew(**({} if self._caches.have_failed else {"trust": "all", "samples": {}}))
 
+    @property
+    def says_clean(self) -> bool:
+        """Then no block of the image is dirty, not even in the durable log."""
+        return not (self.admits_dirty or self.current.dirty or self.failure or self._cached.dirty_bytes)
+
+    def lacks_losses(self) -> bool:
+        store = self._caches.store
+        return store is not None and not store.failed and self.current.losses < store.superblock.losses
+
     async def note_losses(self) -> None:
         """Must precede whatever a cache device that has just failed would not know of, if it came back."""
-        if self.current.losses < self._age()[0]:
+        if self.lacks_losses():
             await self.renew()
 
     async def advance(self) -> None:

@@ -112,11 +112,12 @@ class Caches:
         if self.store is not None and self.reclaim is not None:
             self.store.on_restock = lambda: self.configure(new_policy=True)
             self._store_tasks = trio.CancelScope()
-            self._tasks.spawn_within(self._store_tasks, partial(self._keep_buckets_free, self.reclaim))
+            self._tasks.spawn_within(self._store_tasks, partial(self._keep_store, self.store, self.reclaim))
             notes.forget_departed(self.catalogue, self)
 
-    async def _keep_buckets_free(self, reclaim: Reclaim) -> None:
+    async def _keep_store(self, store: Store, reclaim: Reclaim) -> None:
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(store.log.keep_marking)
             nursery.start_soon(reclaim.trimmer.run)
             await reclaim.run()
 
@@ -180,7 +181,7 @@ class Caches:
             await self._commit_bell.wait()
             if self.store:
                 with contextlib.suppress(OSError):
-                    await self.store.log.commit()
+                    await self.store.log.settle()
 
     def tick(self) -> None:
         """Once a second, while the pool runs."""

@@ -45,16 +45,22 @@ class Writes:
         if self._cached.is_crowded and volume.route(request) == Route.CACHE:
             await self._throttle.pause(request.length)
         await volume.writers.acquire(request.first, request.end_block)
+        route, store = volume.route(request), self._cached.store
+        # A crash drops the clean blocks under a direct write by its intent, so its fsync needs no commit.
+        needs_commit = route == Route.CACHE or self.may_replace_only_copy()
         try:
-            route, store = volume.route(request), self._cached.store
             if not (route == Route.CACHE and store and await self._write_cached(store, request)):
                 if route == Route.BYPASS:
                     volume.count_bypassed_write(request)
                 await self._direct.write(request, keep=route == Route.THROUGH)
             self._backing.forgive(request.offset, request.length)
         finally:
-            volume.wrote()
+            if needs_commit:
+                volume.wrote()
             volume.writers.release(request.first, request.end_block)
+
+    def may_replace_only_copy(self) -> bool:
+        return not self._claim.says_clean or self._cached.count("lost_blocks") > 0
 
     async def _write_cached(self, store: Store, request: Request) -> bool:
         """False if the cache has no room or fails; some of the blocks may then be dirty already."""

@@ -18,6 +18,7 @@ cdef class Volume(Reader):
     cdef public uint32_t second
     cdef public uint64_t changed_at  # the tail's position after the last write
     cdef public object on_dirty      # called once, after the next dirty write
+    cdef public object begin_flush   # takes a FLUSH, and ends or defers it
     cdef Streams streams
     cdef Sampler sampler
 

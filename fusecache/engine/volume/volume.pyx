@@ -34,8 +34,7 @@ cdef class Volume(Reader):
         cdef uint64_t block, room = self.size_bytes - min(request.offset, self.size_bytes)
         request.handler, request.began_ns, request.obstacle = self, now_ns(), ORDINARY
         if request.op == FLUSH:
-            request.stall(ORDINARY)
-            return
+            return self.begin_flush(request)
         if request.op == WRITE and request.length > room:
             return request.end(ENOSPC)
         request.length = min(request.length, room)
