@@ -240,7 +240,7 @@ async def start_with_traded_addresses(trial):
 
     async def fail_under_one(life):
         await _leave_failed_cache(life, ["d0"])
-        await workload.write(life, life.pool.images["d0"], 4 * BLOCK, BLOCK)
+        await workload.write(life, life.pool.images["d0"], 2 * BLOCK, BLOCK)
         await workload.flush(life, life.pool.images["d0"])
 
     for name in trial.world.references:
