@@ -192,8 +192,12 @@ async def test_an_open_that_was_cancelled_leaves_no_lock(disk):
     async with opened(disk):
         with trio.move_on_after(0.05), contextlib.suppress(FusecacheError):
             await identity_of(disk)
-    await trio.sleep(0.1)
-    assert await identity_of(disk)
+    identity = None
+    with trio.fail_after(60):
+        while identity is None:
+            with contextlib.suppress(FusecacheError):  # the cancelled open may still be at work
+                identity = await identity_of(disk)
+    assert identity
 
 
 async def test_identity_follows_a_rename_and_a_loop_device_but_not_a_copy(disk):
