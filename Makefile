@@ -19,12 +19,13 @@ DEMO_PACKAGES := e2fsprogs mount libnbd0 nbdkit
 TEST_PACKAGES := $(DEMO_PACKAGES) btrfs-progs fdisk fio git libnbd-bin openssl \
 	prometheus prometheus-node-exporter qemu-utils systemd udev xfsprogs
 BENCH_PACKAGES := $(DEMO_PACKAGES) fio libnbd-bin postgresql qemu-system-common qemu-utils rclone
+BOOT_PACKAGES := $(DEMO_PACKAGES) fdisk mmdebstrap qemu-system-x86 systemd
 CEPH_PACKAGES := $(DEMO_PACKAGES) ceph-common ceph-mon ceph-osd fio qemu-block-extra qemu-utils
 
 # The tests, the benchmarks and the demo call the commands by name.
-demo test test-long test-ceph bench experiments: export PATH := $(CURDIR)/$(BIN):$(PATH)
+demo test test-long test-boot test-ceph bench experiments: export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: help toolchain build install uninstall demo test lint test-long test-asan test-ceph torture fuzz \
+.PHONY: help toolchain build install uninstall demo test lint test-long test-asan test-boot test-ceph torture fuzz \
 	bench experiments hit-ratio clean
 
 help: ## List the targets
@@ -94,7 +95,7 @@ lint: build ## Check style, types and the direction of imports
 
 test-long: build ## Run the tests that are too slow for `make test`
 	@.ci/install-packages $(TEST_PACKAGES)
-	$(PYTEST) -m long --ignore tests/remote/test_ceph.py $(ARGS)
+	$(PYTEST) -m long --ignore tests/remote/test_ceph.py --ignore tests/boot $(ARGS)
 
 # The instrumented build is made in a copy, so that it never stands in for the ordinary one. Python's own
 # allocator would hide overruns of small objects, and Python frees too little at exit for leaks to be told.
@@ -106,6 +107,15 @@ test-asan: build ## Run the engine's tests under AddressSanitizer
 	cd build/asan && PYTHONPATH=$$PWD PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD=$$(gcc -print-file-name=libasan.so) ../../$(BIN)/python -m pytest --capture=sys \
 		--timeout 900 $(or $(ARGS),tests/store tests/engine tests/policy tests/devices tests/fuzz)
+
+build/guest/root: tests/boot/make-root
+	@.ci/install-packages $(BOOT_PACKAGES)
+	$< $@ && touch $@
+
+# The tests of a file go on from each other, so the first failure ends the run.
+test-boot: build build/guest/root ## Boot a Debian guest under emulation, and reboot it (as root)
+	@.ci/install-packages $(BOOT_PACKAGES)
+	$(BIN)/python -m pytest -m long -x -v $(or $(ARGS),tests/boot)
 
 test-ceph: build ## Cache an RBD image of a one-node Ceph on loopback
 	@.ci/install-packages $(CEPH_PACKAGES)

@@ -13,7 +13,8 @@ from fusecache.text import printable, printable_lines, redacted
 
 # Each command is `command` in the module of its name, which is imported only when it is needed.
 SECTIONS = {
-    "Set up and take down": ("format", "mount", "loop", "drain", "umount"),
+    "Set up and take down": ("setup", "format", "mount", "loop", "drain", "umount"),
+    "Keep across reboots": ("enable", "disable"),
     "Watch": ("status", "top"),
     "Change a running mount": ("register", "unregister", "detach", "attach", "grow", "warm", "unpin"),
     "Examine and repair": ("inspect", "check", "recover", "verify"),
@@ -62,7 +63,12 @@ def fusecache() -> None:
     """Put a fast disk in front of slow ones. Each cached device is a file in a FUSE mount.
 
     \b
-    Example:
+    Example, for good:
+      fusecache setup /mnt/fc --cache /ssd/cache.bin --size 20G \\
+          --backing data=/dev/sdb1 --at /srv
+
+    \b
+    Example, by hand:
       fusecache format /ssd/cache.bin --size 20G
       fusecache mount /mnt/fc --cache /ssd/cache.bin --backing data=/hdd/disk.img
       mount "$(fusecache loop /mnt/fc data)" /srv

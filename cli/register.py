@@ -3,6 +3,7 @@
 import click
 
 from fusecache_cli.client import Client
+from fusecache_cli.enable import remind
 from fusecache_cli.live import mnt_argument
 from fusecache_cli.params import BACKING, LOCATION, MODE, NamedDevice
 
@@ -35,6 +36,7 @@ def command(mnt: str, cache: str | None, backing: NamedDevice | None, mode: str 
         Client(mnt).write("register_dev", " ".join(map(_in_quotes, words)))
     else:
         raise click.UsageError("give either --cache CACHE or --backing [NAME=]DEVICE")
+    remind(mnt)
 
 
 def _in_quotes(word: str) -> str:

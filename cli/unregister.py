@@ -5,6 +5,7 @@ import os
 import click
 
 from fusecache_cli.client import Client
+from fusecache_cli.enable import remind
 from fusecache_cli.live import DISCARD_WORD, discard_option, mnt_argument, name_argument
 
 
@@ -30,3 +31,4 @@ def command(mnt: str, name: str, discard_dirty: bool) -> None:
     client.member(name)
     release_idle_loops(os.path.join(os.path.realpath(mnt), name), lambda: client.opens(name))
     client.run(f"Removing {name}", f"{name}/unregister", [DISCARD_WORD] if discard_dirty else [])
+    remind(mnt)

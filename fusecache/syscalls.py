@@ -5,6 +5,7 @@ import os
 
 MFD_CLOEXEC = 1
 SYS_PIDFD_OPEN = 434  # glibc has a function for it only since 2.36
+SYS_OPEN_TREE, AT_FDCWD, OPEN_TREE_CLONE = 428, -100, 1
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -19,6 +20,12 @@ def pidfd_open(pid: int) -> int:
 
 def fallocate(fd: int, mode: int, offset: int, length: int) -> None:
     _checked(_libc.fallocate64(fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
+
+
+def open_without_submounts(folder: str) -> int:
+    """A descriptor of the folder in a private copy of its mount, which shows what other mounts cover."""
+    number, start, flags = map(ctypes.c_long, (SYS_OPEN_TREE, AT_FDCWD, OPEN_TREE_CLONE | os.O_CLOEXEC))
+    return _checked(_libc.syscall(number, start, os.fsencode(folder), flags))
 
 
 def _checked(result: int) -> int:

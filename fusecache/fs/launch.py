@@ -5,15 +5,14 @@ import errno
 import logging
 import os
 import signal
-import socket
 import stat
 import sys
 from collections.abc import Callable
 from typing import NoReturn
 
 from fusecache.errors import FusecacheError
-from fusecache.fs import logs, mounting
-from fusecache.fs.channel import Channel
+from fusecache.fs import invocation, logs, mounting, notify
+from fusecache.fs.channel import Channel, Message
 from fusecache.fs.ending import clear_dead_mount, lock_mountpoint
 from fusecache.fs.mounttable import Dependents, lies_in, our_mount_at
 from fusecache.fs.session import Options
@@ -60,7 +59,7 @@ def _fill_standard_descriptors() -> None:
 
 
 def _refuse_if_served(mountpoint: str) -> None:
-    if our_mount_at(mountpoint) and not mounting.is_dead(mountpoint):
+    if mounting.is_served(mountpoint):
         raise FusecacheError(
             f"{printable(mountpoint)} is already mounted; add devices with `fusecache register`, "
             "or end it with `fusecache umount`",
@@ -72,7 +71,15 @@ def run_in_foreground(options: Options, log_fd: int | None) -> None:
     """Returns after the unmount."""
     os.chdir("/")
     logs.start_logging(2 if log_fd is None else log_fd)
-    Supervisor(options, _tell_systemd_ready, lambda news: None).run()
+    invocation.publish(options, log_fd)
+    supervisor = Supervisor(options, notify.ready, _tell_systemd)
+    notify.ask_for_time_while_working(lambda: supervisor.server_pid)
+    supervisor.run()
+
+
+def _tell_systemd(news: Message) -> None:
+    if news.kind == "progress":
+        notify.progress(*news.arguments)
 
 
 def run_as_daemon(options: Options, log_fd: int, note: Note, progress: Callable[[int, int], None]) -> None:
@@ -87,11 +94,12 @@ def run_as_daemon(options: Options, log_fd: int, note: Note, progress: Callable[
     try:
         while message := ours.receive():
             if message.kind == "ready":
-                return _tell_systemd_ready(f"\nMAINPID={pid}")
+                return notify.ready(pid)
             if message.kind == "note":
                 note(message.arguments[0])
             elif message.kind == "progress":
                 progress(*message.arguments)
+                _tell_systemd(message)
             else:
                 refusal = message.arguments[0]
                 break
@@ -112,6 +120,7 @@ def _become_daemon(options: Options, log_fd: int, parent: Channel) -> NoReturn:
             os.dup2(source, target)
         _close_inherited_descriptors()
         logs.start_logging(2)
+        invocation.publish(options, 2)
         Supervisor(options, lambda: parent.send("ready"), parent.pass_on).run()
         exit_code = 0
     except BaseException as error:
@@ -131,12 +140,3 @@ def _close_inherited_descriptors() -> None:
         with contextlib.suppress(OSError):
             if fd > 2 and os.get_inheritable(fd):
                 os.close(fd)
-
-
-def _tell_systemd_ready(more: str = "") -> None:
-    if address := os.environ.get("NOTIFY_SOCKET"):
-        try:
-            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
-                sender.sendto(f"READY=1{more}".encode(), "\0" + address[1:] if address[0] == "@" else address)
-        except OSError as error:
-            log.warning("cannot signal readiness to %s: %s", address, error)

@@ -7,7 +7,7 @@ import socket
 import subprocess
 
 from fusecache.errors import FusecacheError
-from fusecache.fs.mounttable import FILESYSTEM_TYPE
+from fusecache.fs.mounttable import FILESYSTEM_TYPE, our_mount_at
 from fusecache.text import printable
 
 MS_NOSUID, MS_NODEV, MS_NOATIME = 2, 4, 1024
@@ -45,6 +45,10 @@ def is_dead(mountpoint: str) -> bool:
     except OSError as error:
         return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
     return False
+
+
+def is_served(mountpoint: str) -> bool:
+    return our_mount_at(mountpoint) is not None and not is_dead(mountpoint)
 
 
 def _mount_as_root(mountpoint: str, source: str, options: str) -> int:

@@ -21,19 +21,23 @@ class Mount(NamedTuple):
     device: int
     kind: str
     source: str
+    root: str = "/"  # the folder of the filesystem that is shown
+    options: str = ""  # the mount's, and then the filesystem's
 
 
 def mounts(process: str = "self") -> list[Mount]:
     table = []
     for line in Path(f"/proc/{process}/mountinfo").read_bytes().split(b"\n")[:-1]:
-        fields = [_unescape(field) for field in line.split(b" ")]
+        fields = [unescape(field) for field in line.split(b" ")]
         major, minor = map(int, fields[2].split(":"))
-        kind, source = fields[fields.index("-", 6) + 1 :][:2]
-        table.append(Mount(fields[4], os.makedev(major, minor), kind, source))
+        kind, source, options = fields[fields.index("-", 6) + 1 :][:3]
+        table.append(
+            Mount(fields[4], os.makedev(major, minor), kind, source, fields[3], f"{fields[5]},{options}")
+        )
     return table
 
 
-def _unescape(field: bytes) -> str:
+def unescape(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), field))
 
 

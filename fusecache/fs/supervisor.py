@@ -57,7 +57,7 @@ class Supervisor:
         self, options: Options, on_ready: Callable[[], None], on_news: Callable[[Message], None]
     ) -> None:
         self._options, self._on_ready, self._on_news = options, on_ready, on_news
-        self._server_pid: int | None = None
+        self.server_pid: int | None = None
         self._is_stopping = self._must_unmount = False
         self._verdict = verdict.Verdict()
 
@@ -120,13 +120,13 @@ class Supervisor:
         if pid == 0:
             ours.close()
             _become_server(self._session, theirs)
-        self._server_pid = pid
+        self.server_pid = pid
         signal.pthread_sigmask(signal.SIG_UNBLOCK, stop_signals())
         theirs.close()
         life = Life()
         while (message := ours.receive()) and message.kind != "done":
             self._handle(message, life, ours)
-        self._server_pid = None
+        self.server_pid = None
         # One that is done writes nothing more, but a hung device can keep it from ending.
         if message is None or _ends_within(pid, EXIT_SECONDS):
             life.exit_code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
@@ -167,10 +167,10 @@ class Supervisor:
 
     def _pass_signal_on(self, number: int, frame: object) -> None:
         self._is_stopping = True
-        if self._server_pid is not None:
+        if self.server_pid is not None:
             with contextlib.suppress(ProcessLookupError):
-                os.kill(self._server_pid, signal.SIGTERM)
-                os.kill(self._server_pid, signal.SIGCONT)
+                os.kill(self.server_pid, signal.SIGTERM)
+                os.kill(self.server_pid, signal.SIGCONT)
 
 
 def _ends_within(pid: int, seconds: float) -> bool:

@@ -24,11 +24,11 @@ def leave(fd: int, verdict: Verdict) -> None:
     os.pwrite(fd, json.dumps(verdict).encode(), 0)
 
 
-def open_place(supervisor_pid: int) -> int | None:
+def open_place(supervisor_pid: int, name: str = NAME) -> int | None:
     with contextlib.suppress(OSError):
         for link in Path(f"/proc/{supervisor_pid}/fd").iterdir():
             with contextlib.suppress(OSError):
-                if os.readlink(link) == f"/memfd:{NAME} (deleted)":
+                if os.readlink(link) == f"/memfd:{name} (deleted)":
                     return os.open(link, os.O_RDONLY)
     return None
 

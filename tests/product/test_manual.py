@@ -31,8 +31,9 @@ def follow(scratch, *pages):
     return run("bash", "-c", strict, env=os.environ | {"PATH": path}, cwd=scratch.path).stdout
 
 
-def test_the_readme_has_its_file_and_settings_back_after_a_stop_and_a_start(scratch):
-    assert follow(scratch, "README.md").splitlines()[-1] == "hello"
+def test_the_readme_gives_a_cached_filesystem_that_is_wanted_at_boot(scratch, machine):
+    follow(scratch, "README.md")
+    assert len(list(machine.glob("etc/systemd/system/local-fs.target.wants/*"))) == 3
     mount, srv = Mount(scratch, scratch.path / "mnt/fc"), scratch.path / "srv"
     loop, kind = run(
         "findmnt", "--noheadings", "--output", "SOURCE,FSTYPE", "--mountpoint", srv
@@ -40,7 +41,6 @@ def test_the_readme_has_its_file_and_settings_back_after_a_stop_and_a_start(scra
     assert kind == "ext4" and loop == mount.loop()
     assert mount.read("data/writeback_percent") == "20"
     assert "[writeback]" in mount.read("data/cache_mode")
-    assert mount.device()["hit_bytes"] > 0
     run("umount", srv)
     mount.umount()
     run("e2fsck", "-fn", scratch.path / "hdd/disk.img")
@@ -53,7 +53,7 @@ def test_getting_started_leaves_the_file_on_the_bare_disk(scratch):
     fusecache("check", scratch.path / "ssd/cache.bin")
 
 
-def test_the_pages_on_modes_and_pools_go_on_from_the_readme(scratch):
+def test_the_pages_on_modes_and_pools_go_on_from_the_readme(scratch, machine):
     follow(scratch, "README.md", "docs/modes.md", "docs/pools.md")
     mount = scratch.path / "mnt/fc"
     assert sorted(os.listdir(mount)) == ["control", "data"]
