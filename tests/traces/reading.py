@@ -13,6 +13,10 @@ def read(tmp_path, content):
     """The requests, as (time_us, op, offset, length)."""
     path = tmp_path / "trace"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_file(path)
+
+
+def read_file(path):
     return [
         row for batch in read_trace(path) for row in zip(*(array.tolist() for array in batch), strict=True)
     ]

@@ -4,6 +4,7 @@ import io
 import lzma
 import os
 import random
+import struct
 import tarfile
 import threading
 import tracemalloc
@@ -15,6 +16,7 @@ from fusecache.errors import FusecacheError
 from fusecache.sim.traces.reader import read_trace
 from tests.traces.reading import R, read, refusal
 from tests.traces.test_csv import CLEAN, HEADER, MSR, REQUESTS
+from tests.traces.test_published import ROWS, table
 from tests.traces.test_tools import LIFE_OF_TWO_REQUESTS
 
 PACKERS = {
@@ -49,7 +51,8 @@ def test_files_of_other_kinds_are_named(tmp_path):
         tar.addfile(tarfile.TarInfo("hm_0.csv"))
     assert "tar archive" in refusal(tmp_path, archive.getvalue())
     assert "save it as CSV" in refusal(tmp_path, b"PK\3\4" + bytes(40))
-    assert "blkparse -i" in refusal(tmp_path, (0x65617407).to_bytes(4, "little") + bytes(44))
+    objects = b"".join(struct.pack("<IQIq", n // 3, 7 * n, 4096, n + 9 if n % 2 else -1) for n in range(50))
+    assert "oracleGeneral" in refusal(tmp_path, PACKERS["zstd"](objects))
     assert "binary file" in refusal(tmp_path, bytes(4096))
     with pytest.raises(FusecacheError, match="absent: cannot read the trace: No such file"):
         next(read_trace(tmp_path / "absent"))
@@ -90,12 +93,33 @@ def test_memory_does_not_grow_with_the_trace(tmp_path):
     assert peak_bytes(20) < 1.1 * peak_bytes(5)
 
 
+@pytest.mark.parametrize("filler", [b"\n", b",,,\r\n", b"# note\n", b"5,R,0,0\n"])
+@pytest.mark.parametrize("between", [b"", b"5,R,0,512\n"])
+def test_gigabytes_of_what_is_no_request_are_refused_early(tmp_path, monkeypatch, filler, between):
+    monkeypatch.setattr("fusecache.sim.traces.padding.MOST_BYTES", 2 << 20)
+    megabyte = gzip.compress(between + filler * ((1 << 20) // len(filler)))
+    packed = gzip.compress(gzip.compress(HEADER.encode()) + megabyte * 4096, 1)
+    assert "next to no requests" in refusal(tmp_path, packed)
+
+
+def test_the_empty_rows_of_a_whole_spreadsheet_may_lie_between_requests(tmp_path):
+    assert read(tmp_path, CLEAN.replace("\n2", "\n" + ",,,\r\n" * (1 << 20) + "2")) == REQUESTS
+
+
+def test_compressed_data_that_unpacks_to_nothing_is_refused_early(tmp_path, monkeypatch):
+    monkeypatch.setattr("fusecache.sim.traces.stream.MOST_PACKED_BYTES", 1 << 16)
+    packed = gzip.compress(gzip.compress(CLEAN.encode()) + gzip.compress(b"") * 10_000)
+    assert "unpack to next to nothing" in refusal(tmp_path, packed)
+
+
 def test_an_endless_line_is_refused(tmp_path):
     assert refusal(tmp_path, CLEAN + "7" * (3 << 20)) == "line 5: the line is over 1 MiB long"
 
 
 @pytest.mark.parametrize(
-    "sample", [CLEAN, MSR, LIFE_OF_TWO_REQUESTS, "fio version 2 iolog\n/a add\n/a wait 5 0\n/a read 0 512\n"]
+    "sample",
+    [CLEAN, MSR, LIFE_OF_TWO_REQUESTS, "fio version 2 iolog\n/a add\n/a wait 5 0\n/a read 0 512\n"]
+    + [pytest.param(table(name, 3), id=name, marks=pytest.mark.long) for name in ROWS],
 )
 def test_a_mangled_trace_gives_sound_requests_or_a_message(tmp_path, sample):
     rng = random.Random(0)

@@ -1,30 +1,33 @@
-"""blkparse's default output: `8,16 3 4 0.000011950 3645 Q R 4938888 + 256 [java]`.
-
-A request shows up as several events, and users often keep only some kinds. Each disk's requests are taken
-from one kind, the best that it has shown so far.
-"""
+"""blkparse's default output: `8,16 3 4 0.000011950 3645 Q R 4938888 + 256 [java]`."""
 
 import re
 from collections.abc import Iterator
 
 import numpy as np
 
+from fusecache.sim.traces.events import (
+    COMPLETED,
+    GOT,
+    INSERTED,
+    ISSUED,
+    OTHER,
+    QUEUED,
+    REQUEUED,
+    EventChooser,
+)
 from fusecache.sim.traces.requests import ADDRESS_SPACE, Assembler, Op, Requests
-from fusecache.sim.traces.rows import Integers, Mask, Rows
+from fusecache.sim.traces.rows import Integers, Rows
 from fusecache.text import quoted
 from fusecache.units import SECTOR_BYTES
 
 DEVICE, TIME, ACTION, FLAGS, SECTOR, PLUS, COUNT = 0, 3, 5, 6, 7, 8, 9
 EVENT = re.compile(r"\s*\d+,\d+\s+\d+\s+\d")
-# Queued is what the application asked for, before any merge or split. Then issued, inserted, got, completed.
-QUEUED, ISSUED, INSERTED, GOT, COMPLETED, REQUEUED, OTHER = range(7)
 ACTIONS = {"Q": QUEUED, "D": ISSUED, "I": INSERTED, "G": GOT, "C": COMPLETED, "R": REQUEUED}
 SUMMARY = re.compile(
     r"#|```|CPU\d+ |Total |Throughput |Events |Skips:|Input file |(PC )?(Reads?|Writes?) |(IO|Timer) unplugs"
     r"|(Allocation|Dispatch|Completion) wait|.* \(\d+(, \.\.\.)?\)$"
 )
 NO_REQUEST, UNKNOWN = -1, -2
-MOST_REQUEUED = 65536
 
 
 def recognise(text: str) -> bool:
@@ -32,7 +35,7 @@ def recognise(text: str) -> bool:
 
 
 def parse(batches: Iterator[Rows]) -> Iterator[Requests]:
-    assembler, chooser = Assembler(), _EventChooser()
+    assembler, chooser = Assembler(), EventChooser()
     for rows in batches:
         rows = _events(rows)
         rows = rows.where(rows.cells(ACTION).lookup(_action) != OTHER)
@@ -90,34 +93,3 @@ def _requests(rows: Rows) -> tuple[Rows, Integers, Integers, Integers]:
     op[(length == 0) & (flags.lookup(lambda word: word.startswith("F")) == 1)] = Op.FLUSH
     kept = (op == Op.FLUSH) | ((op != NO_REQUEST) & (length > 0))
     return rows.where(kept), op[kept], offset[kept], length[kept]
-
-
-class _EventChooser:
-    def __init__(self) -> None:
-        self._best: dict[int, int] = {}
-        self._requeued: set[tuple[int, int]] = set()
-
-    def choose(self, action: Integers, disk: Integers, offset: Integers) -> Mask:
-        best = np.empty_like(action)
-        for number in np.unique(disk).tolist():
-            own = disk == number
-            self._best[number] = min(self._best.get(number, COMPLETED), int(action[own].min()))
-            best[own] = self._best[number]
-        chosen: Mask = action == best
-        repeatable = (best == ISSUED) | (best == INSERTED)
-        requeued = repeatable & (action == REQUEUED)
-        if self._requeued or requeued.any():
-            self._drop_repeats(chosen, requeued, disk, offset)
-        return chosen
-
-    def _drop_repeats(self, chosen: Mask, requeued: Mask, disk: Integers, offset: Integers) -> None:
-        """A request that the driver hands back is inserted and issued once more."""
-        if len(self._requeued) > MOST_REQUEUED:
-            self._requeued.clear()
-        for row in np.flatnonzero(chosen | requeued).tolist():
-            key = (int(disk[row]), int(offset[row]))
-            if requeued[row]:
-                self._requeued.add(key)
-            elif key in self._requeued:
-                self._requeued.remove(key)
-                chosen[row] = False

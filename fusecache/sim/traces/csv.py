@@ -1,119 +1,24 @@
-"""Tables: our CSV, and the MSR Cambridge one, with or without a header."""
+"""The rows of a table whose layout is known: our CSV, or a published one."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
+from fusecache.sim.traces import sectors
+from fusecache.sim.traces.layout import TIME_UNITS, Layout, name_of
 from fusecache.sim.traces.numbers import NumberReader
-from fusecache.sim.traces.requests import Assembler, Op, Requests
-from fusecache.sim.traces.rows import Integers, Rows, read_rows
+from fusecache.sim.traces.published import OPS, UNIX_SECONDS, Table
+from fusecache.sim.traces.requests import ADDRESS_SPACE, Assembler, Op, Requests
+from fusecache.sim.traces.rows import Integers, Rows
 from fusecache.sim.traces.stream import TraceError
 from fusecache.text import quoted
-
-SEPARATORS = ",;\t| "
-HEADER = "time_us,op,offset,length"
-OPS = {
-    **dict.fromkeys(("r", "read"), Op.READ),
-    **dict.fromkeys(("w", "write"), Op.WRITE),
-    **dict.fromkeys(("d", "discard", "t", "trim"), Op.DISCARD),
-    **dict.fromkeys(("f", "flush", "sync"), Op.FLUSH),
-}
-# As powers of ten of a microsecond.
-TIME_UNITS = {"ns": -3, "us": 0, "µs": 0, "μs": 0, "ms": 3, "s": 6}
-TIME_COLUMNS = {name + unit: power for name in ("time", "timestamp") for unit, power in TIME_UNITS.items()}
-ROLES = {
-    **dict.fromkeys(TIME_COLUMNS, "time"),
-    **dict.fromkeys(("op", "operation", "type", "rw"), "op"),
-    **dict.fromkeys(("offset", "offsetbytes"), "offset"),
-    **dict.fromkeys(("length", "lengthbytes", "size", "sizebytes"), "length"),
-    **dict.fromkeys(("disk", "disknumber"), "disk"),
-}
-OWN_NAMES = {"timeus", "op", "offset", "length"}
-MSR_COLUMNS = ["timestamp", "hostname", "disknumber", "type", "offset", "size", "responsetime"]
-MSR_TICK = -1  # 100 ns
-
-
-@dataclass(frozen=True)
-class Layout:
-    separator: str
-    names: list[str]
-    columns: dict[str, int]  # by role
-    time_exponent: int
-    has_header: bool
-
-
-def recognise(text: str, line: int) -> Layout | None:
-    """The layout, if this line is a header or a row of an MSR trace."""
-    for separator in SEPARATORS:
-        cells = _cells(text, separator)
-        names = [_name(cell) for cell in cells]
-        roles = {ROLES.get(name) for name in names}
-        # A title may well speak of offsets and sizes, so words between spaces must be the whole header.
-        if len(roles - {None}) >= 3 and (separator != " " or None not in roles):
-            return _layout(separator, names, line, has_header=True)
-        if 6 <= len(cells) <= 7 and names[3] in ("read", "write") and names[2].isdigit():
-            return _layout(separator, MSR_COLUMNS, line, has_header=False)
-    return None
-
-
-def refuse_header(text: str, line: int) -> None:
-    """Says what is missing, if this line comes close to being a header."""
-    for separator in SEPARATORS[:-1]:
-        names = [_name(cell) for cell in _cells(text, separator)]
-        if sum(name in ROLES for name in names) == 2:
-            _layout(separator, names, line, has_header=True)
-
-
-def refuse_row(text: str, line: int) -> None:
-    """Stops at a line that looks like a request, although nothing has said what its columns are."""
-    for separator in SEPARATORS[:-1]:
-        names = [_name(cell) for cell in _cells(text, separator)]
-        numbers = sum(map(str.isdigit, names))
-        if numbers >= 4 and len(names) == len(MSR_COLUMNS):
-            form = "TIME,HOST,DISK,Read|Write,OFFSET,SIZE,LATENCY"
-            raise TraceError(
-                f"{quoted(text)} has no header above it, and is not MSR Cambridge's {form}", line
-            )
-        if numbers >= 2 and any(name in OPS for name in names):
-            raise TraceError(f"no header above this row names its columns; add one, such as {HEADER}", line)
-
-
-def _cells(text: str, separator: str) -> list[str]:
-    try:
-        return next((rows.row(0) for rows in read_rows(iter([text.encode()]), separator, 1)), [])
-    except TraceError:
-        return []
-
-
-def _name(cell: str) -> str:
-    return re.sub(r"[\W_]", "", cell.lower())
-
-
-def _layout(separator: str, names: list[str], line: int, has_header: bool) -> Layout:
-    columns: dict[str, int] = {}
-    for role in dict.fromkeys(ROLES.values()):
-        found = [column for column, name in enumerate(names) if ROLES.get(name) == role]
-        found = [column for column in found if names[column] in OWN_NAMES] or found
-        if len(found) > 1:
-            cause = f"columns {found[0] + 1} and {found[1] + 1} could both be the {role}; rename one"
-            raise TraceError(cause, line)
-        if found:
-            columns[role] = found[0]
-    if missing := [role for role in ("op", "offset", "length") if role not in columns]:
-        raise TraceError(f"the header has no column {' and no '.join(missing)}; it needs {HEADER}", line)
-    if {"timestamp", "hostname", "disknumber"} <= set(names):
-        columns |= {"time": names.index("timestamp"), "host": names.index("hostname")}
-        return Layout(separator, names, columns, MSR_TICK, has_header)
-    if "time" not in columns and len(columns) < len(list(filter(None, names))):
-        raise TraceError("no column gives the time with its unit; call it time_us, time_ms or time_s", line)
-    exponent = TIME_COLUMNS[names[columns["time"]]] if "time" in columns else 0
-    return Layout(separator, names, columns, exponent, has_header)
+from fusecache.units import SECTOR_BYTES
 
 
 def parse(batches: Iterator[Rows], layout: Layout) -> Iterator[Requests]:
     assembler, numbers, columns = Assembler(), NumberReader(layout.separator), layout.columns
+    table, has_checked_units = layout.table, False
     for rows in batches:
         rows, op = _requests_among(rows, layout)
         transfers = op != Op.FLUSH
@@ -121,47 +26,105 @@ def parse(batches: Iterator[Rows], layout: Layout) -> Iterator[Requests]:
         offset[transfers], length[transfers] = numbers.sizes(
             rows.where(transfers), (columns["offset"], "offset"), (columns["length"], "length")
         )
-        time_us = np.zeros(len(rows), np.int64)
-        if "time" in columns:
-            time_us = numbers.times_us(rows, columns["time"], "time", layout.time_exponent)
-        yield assembler.assemble(rows, time_us, op, _disks(rows, columns, assembler), offset, length)
+        offset, length = _in_bytes(offset, table.offset_bytes), _in_bytes(length, table.length_bytes)
+        if not has_checked_units:
+            accesses = (op <= Op.WRITE) & (length > 0)
+            has_checked_units = _check_units(table, offset[accesses], length[accesses])
+        time_us = _times_us(rows, layout, numbers)
+        yield assembler.assemble(rows, time_us, op, _disks(rows, layout, assembler), offset, length)
+
+
+def _in_bytes(values: Integers, unit: int | None) -> Integers:
+    return values if unit in (None, 1) else np.minimum(values, ADDRESS_SPACE) * SECTOR_BYTES
+
+
+def _check_units(table: Table, offset: Integers, length: Integers) -> bool:
+    """Returns whether these requests were enough to judge by."""
+    if len(np.unique(offset)) < sectors.LEAST_OFFSETS:
+        return False
+    if table.length_bytes is None and sectors.lengths_look_like_sectors(length):
+        raise _sectors_error("the lengths seem to count sectors")
+    if table.offset_bytes is None and sectors.offsets_look_like_sectors(offset, length):
+        raise _sectors_error("the offsets seem to count sectors")
+    return True
+
+
+def _sectors_error(cause: str, line: int | None = None) -> TraceError:
+    names = "offset_sectors or offset_bytes, and length_sectors or length_bytes"
+    return TraceError(f"{cause}; put the units in the header: {names}", line)
+
+
+def _times_us(rows: Rows, layout: Layout, numbers: NumberReader) -> Integers:
+    if "time" not in layout.columns:
+        return np.zeros(len(rows), np.int64)
+    table, column = layout.table, layout.columns["time"]
+    time_us = numbers.times_us(rows, column, "time", table.time_exponent)
+    if table.has_unix_time:
+        rows.refuse(
+            (time_us < UNIX_SECONDS[0] * 10**6) | (time_us >= UNIX_SECONDS[1] * 10**6),
+            lambda row: (
+                f"{quoted(rows.cells(column)[row])} is not Unix time as {table.title} has it; "
+                "for another clock, give a header with time_us, time_ms or time_s"
+            ),
+        )
+    return time_us
 
 
 def _requests_among(rows: Rows, layout: Layout) -> tuple[Rows, Integers]:
+    table, width = layout.table, len(layout.names)
     if re.search(rb"#[ \d]", rows.fields.text):
         rows = rows.where(rows.cells(0).lookup(lambda cell: bool(re.match(r"#( |\d|$)", cell))) == 0)
+    if table.has_unanswered:
+        rows = rows.where((rows.cells(layout.columns["op"]).lookup(bool) == 1) | (rows.widths != width))
     words = rows.cells(layout.columns["op"])
-    op = words.lookup(lambda word: OPS.get(word.lower(), -1))
+    op = words.lookup(lambda word: table.ops.get(re.sub(r"[.,]0+$", "", word.lower()), -1))
     for row in np.flatnonzero(op < 0).tolist():
         if not _is_decoration(rows.row(row), layout):
-            if words[row]:
-                raise rows.error(row, f"the op {quoted(words[row])} is none of R, W, D (discard), F (flush)")
-            raise rows.error(row, f"{rows.shown(row)} has no op in column {layout.columns['op'] + 1}")
-    rows, width = rows.where(op >= 0), len(layout.names)
+            raise _no_request(rows, row, layout, words[row])
+    rows = rows.where(op >= 0)
     rows.refuse(
-        rows.widths > width,
+        (rows.widths > width) & (not table.has_more_fields),
         lambda row: f"the row has {rows.widths[row]} fields, not {width}; is there a separator in a number?",
     )
     return rows, op[op >= 0]
 
 
+def _no_request(rows: Rows, row: int, layout: Layout, word: str) -> TraceError:
+    table, column = layout.table, layout.columns["op"]
+    if {"sector", "sectors"} & set(map(name_of, rows.row(row))):
+        return _sectors_error("this row speaks of sectors", int(rows.lines[row]))
+    if column < 0 or table.ops != OPS:
+        return rows.error(row, f"{rows.shown(row)} is no row of {table.title}")
+    if word:
+        return rows.error(row, f"the op {quoted(word)} is none of R, W, D (discard), F (flush)")
+    return rows.error(row, f"{rows.shown(row)} has no op in column {column + 1}")
+
+
 def _is_decoration(cells: list[str], layout: Layout) -> bool:
     """A comment, a rule, a code fence, a row of units, or the header again where files were joined."""
-    names = [_name(cell) for cell in cells]
+    names, table = [name_of(cell) for cell in cells], layout.table
     if names == layout.names or not any(names) or re.match("#[^A-Z]|```", cells[0]):
         return True
-    units = {unit for unit, power in TIME_UNITS.items() if power == layout.time_exponent}
+    units = {unit for unit, power in TIME_UNITS.items() if power == table.time_exponent}
+    in_sectors = [table.offset_bytes, table.length_bytes].count(SECTOR_BYTES)
+    if sum(name in ("sector", "sectors") for name in names) == in_sectors:
+        units |= {"sector", "sectors"}
     return set(names) <= {"", "b", "byte", "bytes", "rw", *units}
 
 
-def _disks(rows: Rows, columns: dict[str, int], assembler: Assembler) -> Integers:
-    if "disk" not in columns:
-        return np.zeros(len(rows), np.int64)
-    host, disk = rows.cells(columns.get("host", -1)), rows.cells(columns["disk"])
-    pairs = host.places() * len(rows) + disk.places()
-    _, first_rows, places = np.unique(pairs, return_index=True, return_inverse=True)
+def _disks(rows: Rows, layout: Layout, assembler: Assembler) -> Integers:
+    parts = [rows.cells(column) for column in layout.disk_columns]
+    places = np.zeros(len(rows), np.int64)
+    if not parts:
+        return places
+    if layout.table.title:
+        rows.refuse(parts[0].starts == parts[0].ends, lambda row: f"{rows.shown(row)} names no disk")
+    for part in parts:
+        pairs = places * len(rows) + part.places()
+        _, first_rows, places = np.unique(pairs, return_index=True, return_inverse=True)
     numbers = np.empty(len(first_rows), np.int64)
     for place in first_rows.argsort():
-        row = first_rows[place]
-        numbers[place] = assembler.disk_number(f"{host[row]}\0{disk[row]}".casefold())
+        numbers[place] = assembler.disk_number(
+            "\0".join(part[first_rows[place]] for part in parts).casefold()
+        )
     return numbers[places]

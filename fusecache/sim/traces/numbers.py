@@ -59,6 +59,14 @@ class NumberReader:
                 raise rows.error(row, _complaint(name, text, error)) from None
         return values
 
+    def value(self, cell: str) -> Decimal | None:
+        """None if the cell holds no number, or one that is too large for any column."""
+        try:
+            number = self._number(_tidy(cell))
+        except ValueError:
+            return None
+        return number if number < 10**20 else None
+
     def _learn(self, text: str) -> None:
         if match := GROUPED.fullmatch(text):
             digits = text.replace(match[1], "")

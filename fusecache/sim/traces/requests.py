@@ -1,12 +1,13 @@
 """What every trace format is turned into."""
 
+from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fusecache.sim.traces.rows import Integers, Rows
+from fusecache.sim.traces.rows import Integers, Mask
 from fusecache.store.geometry import BLOCK_BYTES
 
 ADDRESS_SPACE = 1 << 52
@@ -38,6 +39,13 @@ class Requests(NamedTuple):
         return first, (offset + length - 1) // BLOCK_BYTES - first + 1
 
 
+class Source(Protocol):
+    """Where a batch came from."""
+
+    def refuse(self, wrong: Mask, cause: Callable[[int], str]) -> None:
+        """Raises TraceError for the first request that is wrong."""
+
+
 class Assembler:
     """Puts the batches of one trace on one clock, and its disks side by side in one address space."""
 
@@ -51,7 +59,13 @@ class Assembler:
         return self._disks.setdefault(name, len(self._disks))
 
     def assemble(
-        self, rows: Rows, time_us: Integers, op: Integers, disk: Integers, offset: Integers, length: Integers
+        self,
+        rows: Source,
+        time_us: Integers,
+        op: Integers,
+        disk: Integers,
+        offset: Integers,
+        length: Integers,
     ) -> Requests:
         transfers = op != Op.FLUSH
         offset, length = offset * transfers, length * transfers
@@ -69,7 +83,7 @@ class Assembler:
         self._latest_us = int(time_us[-1])
         return time_us
 
-    def _check(self, rows: Rows, op: Integers, disk: Integers, end: Integers, length: Integers) -> None:
+    def _check(self, rows: Source, op: Integers, disk: Integers, end: Integers, length: Integers) -> None:
         rows.refuse(
             (length > MOST_REQUEST_BYTES) & (op != Op.DISCARD),
             lambda row: f"a read or write of {length[row]} bytes is over the limit of 4 GiB",

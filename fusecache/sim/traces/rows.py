@@ -14,7 +14,7 @@ from fusecache.text import quoted
 
 Integers = NDArray[np.int64]
 Mask = NDArray[np.bool_]
-Column = int | Integers  # the same in each row, or one for each
+Column = int | Integers  # the same in each row, where -1 is the last, or one for each
 
 MOST_LINE_BYTES = 1 << 20
 
@@ -65,6 +65,8 @@ class Rows:
 
     def cells(self, column: Column, last: Column | None = None) -> Cells:
         """One column, or all from it to `last`. A row that is too short gives an empty cell."""
+        if isinstance(column, int) and column < 0:
+            column = self.widths + column
         last = column if last is None else last
         present = (column >= 0) & (column <= last) & (last < self.widths)
         starts = self.fields.starts[(self.firsts + column) * present]

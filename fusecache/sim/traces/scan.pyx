@@ -3,12 +3,13 @@
 import numpy as np
 
 from libc.stdint cimport int32_t, int64_t, uint8_t
-from libc.string cimport memcmp
+from libc.string cimport memcmp, memcpy
 
 cdef enum:
     QUOTE = 34
     SPACE = 32
     MEMO = 64
+    RECORD_BYTES = 48  # of blktrace; the last two give the length of a payload
 
 
 cdef inline bint is_blank(uint8_t byte) noexcept:
@@ -144,3 +145,22 @@ def distinct_words(bytes whole_lines, const int32_t[::1] starts, const int32_t[:
             places[field] = words.setdefault(whole_lines[starts[field] : ends[field]], len(words))
             earlier[memo] = field
     return list(words), result
+
+
+def blktrace_records(bytes data, bint is_big_endian):
+    """Returns the bytes of the whole records, whether all began as one, and them without their payloads."""
+    cdef const uint8_t* text = data
+    cdef bytes magic = b"eat\x07" if is_big_endian else b"\x07tae"
+    cdef bytearray packed = bytearray(len(data))
+    cdef char* target = packed
+    cdef Py_ssize_t at = 0, filled = 0, size = len(data), length
+    cdef bint is_sound = True
+    while at + RECORD_BYTES <= size:
+        is_sound = not memcmp(text + at, <const char*>magic, 4)
+        length = RECORD_BYTES + 256 * text[at + 47 - is_big_endian] + text[at + 46 + is_big_endian]
+        if not is_sound or at + length > size:
+            break
+        memcpy(target + filled, text + at, RECORD_BYTES)
+        filled += RECORD_BYTES
+        at += length
+    return at, is_sound, packed[:filled]

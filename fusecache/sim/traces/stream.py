@@ -11,6 +11,7 @@ import io
 import lzma
 import os
 import stat
+import struct
 import sys
 import zlib
 from collections.abc import Callable, Iterator
@@ -26,6 +27,8 @@ Progress = Callable[[int, int | None], None]
 
 PIECE_BYTES = 1 << 20
 MOST_LAYERS = 3
+MOST_PACKED_BYTES = 8 << 20  # that may go into one piece
+ORACLE_RECORD = struct.Struct("<IQIq")  # time, object, size, the number of its next request
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -42,18 +45,23 @@ class TraceError(FusecacheError):
         self.line = line
 
 
-def read_text(path: str, progress: Progress | None) -> Iterator[bytes]:
+def read_bytes(path: str, progress: Progress | None) -> Iterator[bytes]:
     """Pieces of about PIECE_BYTES that end anywhere."""
     with _open(path) as file:
-        head, pieces = _peek(_stored(file, progress))
+        head, pieces = peek(_stored(file, progress))
         for _ in range(MOST_LAYERS):
             if (unpacked := _unpacked(head, pieces)) is None:
                 break
-            head, pieces = _peek(unpacked)
-        _refuse_other_files(head)
-        if encoding := _wide_encoding(head):
-            pieces = (text.encode() for text in codecs.iterdecode(pieces, encoding, "replace"))
+            head, pieces = peek(unpacked)
         yield from pieces
+
+
+def as_text(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    head, pieces = peek(pieces)
+    _refuse_other_files(head)
+    if encoding := _wide_encoding(head):
+        return (text.encode() for text in codecs.iterdecode(pieces, encoding, "replace"))
+    return pieces
 
 
 def _open(path: str) -> AbstractContextManager[BinaryIO]:
@@ -82,7 +90,7 @@ def _size(file: BinaryIO) -> int | None:
     return status.st_size if stat.S_ISREG(status.st_mode) else None
 
 
-def _peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
+def peek(pieces: Iterator[bytes]) -> tuple[bytes, Iterator[bytes]]:
     head = next(pieces, b"")
     return head, chain([head], pieces)
 
@@ -93,6 +101,7 @@ class _Pieces(io.RawIOBase):
     def __init__(self, pieces: Iterator[bytes]) -> None:
         self._pieces = pieces
         self._rest = memoryview(b"")
+        self.fruitless_bytes = 0  # read since the last piece was unpacked
 
     def readable(self) -> bool:
         return True
@@ -101,20 +110,24 @@ class _Pieces(io.RawIOBase):
         self._rest = self._rest or memoryview(next(filter(None, self._pieces), b""))
         count = min(len(buffer), len(self._rest))
         buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        self.fruitless_bytes += count
+        if self.fruitless_bytes > MOST_PACKED_BYTES:
+            raise OSError("megabytes of it unpack to next to nothing")
         return count
 
 
 def _unpacked(head: bytes, pieces: Iterator[bytes]) -> Iterator[bytes] | None:
-    packed = io.BufferedReader(_Pieces(pieces))
+    source = _Pieces(pieces)
+    packed = io.BufferedReader(source)
     if head.startswith(b"\x1f\x8b"):
-        return _drain("gzip", gzip.GzipFile(fileobj=packed))
+        return _drain("gzip", gzip.GzipFile(fileobj=packed), source)
     if head.startswith(b"\xfd7zXZ\0"):
-        return _drain("xz", lzma.LZMAFile(packed))
+        return _drain("xz", lzma.LZMAFile(packed), source)
     if head.startswith(b"BZh") and head[4:10] == b"1AY&SY":
-        return _drain("bzip2", bz2.BZ2File(packed))
+        return _drain("bzip2", bz2.BZ2File(packed), source)
     # pzstd starts with a skippable frame.
     if head.startswith(b"\x28\xb5\x2f\xfd") or (head[1:4] == b"\x2a\x4d\x18" and head[0] >> 4 == 5):
-        return _drain("zstd", io.BufferedReader(_Pieces(_zstd_frames(packed))))
+        return _drain("zstd", io.BufferedReader(_Pieces(_zstd_frames(packed))), source)
     return None
 
 
@@ -133,9 +146,10 @@ def _zstd_frames(packed: io.BufferedIOBase) -> Iterator[bytes]:
         raise EOFError
 
 
-def _drain(kind: str, file: io.BufferedIOBase) -> Iterator[bytes]:
+def _drain(kind: str, file: io.BufferedIOBase, source: _Pieces) -> Iterator[bytes]:
     try:
         while piece := file.read(PIECE_BYTES):
+            source.fruitless_bytes = 0
             yield piece
     except EOFError:
         raise TraceError(f"the {kind} data is cut short; copy or download the file again") from None
@@ -144,12 +158,23 @@ def _drain(kind: str, file: io.BufferedIOBase) -> Iterator[bytes]:
 
 
 def _refuse_other_files(head: bytes) -> None:
-    if head[1:4] == b"\x74\x61\x65" and head[0] < 32:
-        raise TraceError("this is blktrace's binary output; give the text that `blkparse -i` makes of it")
     if head.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
         raise TraceError("this is a workbook or a zip archive; save it as CSV, or unpack it")
     if head[257:262] == b"ustar":
         raise TraceError("this is a tar archive; unpack it and give one of its traces")
+    if _is_oracle_general(head):
+        raise TraceError(
+            "this looks like libCacheSim's oracleGeneral format, whose ids have no unit; "
+            "give the trace that it was made from, or a CSV with offsets in bytes"
+        )
+
+
+def _is_oracle_general(head: bytes) -> bool:
+    records = list(
+        ORACLE_RECORD.iter_unpack(head[: min(len(head) // ORACLE_RECORD.size, 100) * ORACLE_RECORD.size])
+    )
+    are_linked = all(-1 <= following < 2**35 or following == 2**63 - 1 for *_, following in records)
+    return are_linked and any(size and following for _, _, size, following in records)
 
 
 def _wide_encoding(head: bytes) -> str | None:
