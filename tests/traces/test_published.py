@@ -74,6 +74,7 @@ def test_a_published_row_that_is_cut_short_is_refused_wherever_it_is(tmp_path, n
     cut = table(name, 1).rpartition(" " if name == "FIU" else ",")[0] + "\n"
     assert refusal(tmp_path, table(name) + cut).startswith("line 13: ")
     assert refusal(tmp_path, cut + table(name)).startswith("line 1: ")
+    assert refusal(tmp_path, "#DIV/0!" + cut.lstrip("0123456789") + table(name)).startswith("line 1: ")
 
 
 @pytest.mark.parametrize(
@@ -123,6 +124,7 @@ def scattered(count, grain, shift=0):
     return [n * grain + shift for n in random.Random(count).choices(range(count), k=300)]
 
 
+JITTERED = [offset + n * 37 % 512 for n, offset in enumerate(scattered(9, 4096))]
 IN_SECTORS = {
     "blocks": scattered(10**7, 8),
     "a partition at sector 63": scattered(10**7, 8, 63),
@@ -145,7 +147,9 @@ def test_a_row_of_units_that_says_sectors_is_not_skipped(tmp_path):
 
 
 @pytest.mark.parametrize("length", [100, 1000, 512, 4096])
-@pytest.mark.parametrize("offsets", [scattered(10**8, 1), scattered(999, 4096, 100), scattered(10**4, 1000)])
+@pytest.mark.parametrize(
+    "offsets", [scattered(10**8, 1), scattered(999, 4096, 100), scattered(10**4, 1000), JITTERED]
+)
 def test_byte_offsets_need_not_be_whole_sectors(tmp_path, offsets, length):
     requests = [(offset, length) for offset in offsets]
     assert [row[2:] for row in read(tmp_path, own_csv(requests))] == requests

@@ -1,6 +1,7 @@
 """The rows of a table whose layout is known: our CSV, or a published one."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 
 import numpy as np
@@ -124,7 +125,6 @@ def _disks(rows: Rows, layout: Layout, assembler: Assembler) -> Integers:
         _, first_rows, places = np.unique(pairs, return_index=True, return_inverse=True)
     numbers = np.empty(len(first_rows), np.int64)
     for place in first_rows.argsort():
-        numbers[place] = assembler.disk_number(
-            "\0".join(part[first_rows[place]] for part in parts).casefold()
-        )
+        name = "\0".join(part[first_rows[place]] for part in parts)
+        numbers[place] = assembler.disk_number(unicodedata.normalize("NFKC", name).casefold())
     return numbers[places]

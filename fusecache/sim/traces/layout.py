@@ -81,11 +81,12 @@ def _refuse_other_rows(titles: list[str], separator: str, width: int, table: Tab
     """Neither a broken row nor a header that may mean other columns must pass for a title."""
     numbers = NumberReader(separator)
     for line, text in enumerate(titles, 1):
-        refuse_row(text, line)
+        if table is MSR:
+            refuse_row(text, line)
         shape = shape_of(_cells(text, separator), numbers)
         is_row = len(re.findall("[bsun]", shape)) > max(len(shape) // 2, 2)
         is_header = separator != " " and shape == "t" * width and table is not MSR  # whose rows are unique
-        if (is_row or is_header) and not text.startswith("#"):
+        if (is_row or is_header) and not re.match("#[^A-Z]", text):
             cause = f"{quoted(text)} is no row of {table.title}, like those below, and no known header"
             raise TraceError(f"{cause}; remove it, or name the columns, as in {HEADER}", line)
 

@@ -8,13 +8,16 @@ from fusecache.units import SECTOR_BYTES
 
 LEAST_OFFSETS = 8  # fewer prove nothing
 BLOCK_SECTORS = BLOCK_BYTES // SECTOR_BYTES
+USUAL_SECTORS = [BLOCK_SECTORS << power for power in range(9)]  # up to 1 MiB
 
 
 def lengths_look_like_sectors(length: Integers) -> bool:
     """As bytes they would be smaller than any disk's requests, and as sectors they are whole blocks."""
-    values, counts = np.unique(length, return_counts=True)
-    is_usual = int(values[counts.argmax()]).bit_count() == 1
-    return bool(is_usual and np.median(length) < SECTOR_BYTES and np.mean(length % BLOCK_SECTORS == 0) >= 0.5)
+    if np.median(length) >= SECTOR_BYTES or not np.isin(length, USUAL_SECTORS).any():
+        return False
+    whole = length % BLOCK_SECTORS == 0
+    by_volume = length.max() <= USUAL_SECTORS[-1] and np.average(whole, weights=length) >= 0.5
+    return bool(whole.mean() >= 0.5 or by_volume)
 
 
 def offsets_look_like_sectors(offset: Integers, length_bytes: Integers) -> bool:
@@ -30,7 +33,8 @@ def offsets_look_like_sectors(offset: Integers, length_bytes: Integers) -> bool:
         return False
     # Steps of 1000 bytes are multiples of 8 too.
     line_up = _commonest_share(starts % BLOCK_SECTORS) >= 0.75 and np.gcd.reduce(gaps) % 25
-    return bool(line_up or np.median(gaps) < SECTOR_BYTES // 2)
+    spread_out = _commonest_share(starts % BLOCK_BYTES // SECTOR_BYTES) < 0.5
+    return bool(line_up or (spread_out and np.quantile(gaps, 0.9) < SECTOR_BYTES))
 
 
 def _commonest_share(values: Integers) -> float:
