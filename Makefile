@@ -16,7 +16,7 @@ SBINDIR ?= /sbin
 BUILD_PACKAGES := gcc libc6-dev pkg-config python3-dev python3-venv \
 	fuse3 libfuse3-dev liburing-dev libxxhash-dev
 DEMO_PACKAGES := e2fsprogs mount libnbd0 nbdkit
-TEST_PACKAGES := $(DEMO_PACKAGES) btrfs-progs fdisk fio git libnbd-bin openssl \
+TEST_PACKAGES := $(DEMO_PACKAGES) blktrace btrfs-progs fdisk fio git libnbd-bin openssl \
 	prometheus prometheus-node-exporter qemu-utils systemd udev xfsprogs
 BENCH_PACKAGES := $(DEMO_PACKAGES) fio libnbd-bin postgresql qemu-system-common qemu-utils rclone
 BOOT_PACKAGES := $(DEMO_PACKAGES) fdisk mmdebstrap qemu-system-x86 systemd

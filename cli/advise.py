@@ -26,9 +26,9 @@ def command(source: str, as_json: bool, plot: str | None) -> None:
     """Show hit ratio against cache size, and the size worth buying.
 
     A mount is judged by all that was read and written since it started, even
-    if it has no cache yet. A TRACE is a CSV (time_us,op,offset,length), an MSR
-    Cambridge CSV, blkparse's output or fio's iolog, plain or compressed; `-`
-    is standard input.
+    if it has no cache yet. A TRACE is a CSV (time_us,op,offset,length), a public
+    trace such as MSR Cambridge's, or the output of blktrace, blkparse or fio,
+    plain or compressed; `-` is standard input.
 
     \b
     Example:

@@ -65,8 +65,9 @@ def command(
     """Try a cache and its settings on a trace or a described load.
 
     The real engine runs in writeback mode, in virtual time, and holds no data.
-    A TRACE is a CSV (time_us,op,offset,length), an MSR Cambridge CSV, blkparse's
-    output or fio's iolog, plain or compressed; `-` is standard input. It is
+    A TRACE is a CSV (time_us,op,offset,length), a public trace such as MSR
+    Cambridge's, or the output of blktrace, blkparse or fio, plain or
+    compressed; `-` is standard input. It is
     replayed on disks that take no time, unless --latency or a --disk option
     is given. That takes much longer, and so does --plot.
 
