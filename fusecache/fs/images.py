@@ -74,12 +74,15 @@ class Images:
         self._ledger.opens[self.at(inode).number] += 1
         return inode << SERIAL_BITS | self._ledger.next_handle() % (1 << SERIAL_BITS)
 
-    def close(self, handle: int) -> None:
+    async def close(self, handle: int) -> None:
         self._holes.pop(handle >> SERIAL_BITS, None)
         if image := self.by_inode.get(handle >> SERIAL_BITS):
             self.notes_on(image).forget(handle)
             # A release is sent again if its server died over it.
             self._ledger.opens[image.number] = max(self._ledger.opens[image.number] - 1, 0)
+            if image.modified.admits_changes and not self._ledger.opens[image.number]:
+                image.modified.settle()
+                await self._pool.caches.save_if_possible()
 
     async def change_access(self, inode: int, changes: dict[str, int]) -> None:
         """The kernel has checked that the caller may."""

@@ -6,8 +6,10 @@ fsync fails too, and so does the writer's own next one. Rewriting the range make
 parts after the failed one were never sent.
 
 Stale pages. The kernel drops a range from its page cache before an asynchronous direct write, but not after
-it, so a page that is read meanwhile would stay old. The image's modification time then moves on, which has
-the next reader drop the pages. Asking the kernel to drop them would wait for reads that only we can answer.
+it, so a page that is read meanwhile would stay old. The next reader is then shown the new modification time,
+which has it drop all pages. Asking the kernel to drop them would wait for reads that only we can answer.
+After a buffered write the pages are right, so a reader is shown the time that it knows, and only `stat` the
+new one.
 """
 
 cimport cython
@@ -66,14 +68,20 @@ cdef class Notes:
             if self.shared.writers[at] == handle:
                 self.shared.writers[at] = 0
 
-    @property
-    def changes(self):
-        """How often the page cache has been declared out of date."""
-        return self.shared.changes
+    def time_to_show(self, uint64_t modified_ns, bint is_for_read):
+        self.shared.has_attributes = True
+        if not (is_for_read and self.shared.shown_ns):
+            self.shared.shown_ns = modified_ns
+        return self.shared.shown_ns
+
+    cdef int expire_attributes(self, int fuse_fd, uint64_t inode) except -1:
+        if self.shared.has_attributes:
+            forget_attributes(fuse_fd, inode)
+            self.shared.has_attributes = False  # last, so that a successor would do it again
+        return 0
 
     cdef int direct_write_ended(self, int fuse_fd, uint64_t inode) except -1:
         if self.shared.has_pages:
-            self.shared.changes += 1
-            forget_attributes(fuse_fd, inode)
-            self.shared.has_pages = False  # last, so that a successor would do it all again
-        return 0
+            self.shared.shown_ns, self.shared.has_attributes = 0, True
+            self.shared.has_pages = False
+        return self.expire_attributes(fuse_fd, inode)

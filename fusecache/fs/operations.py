@@ -199,7 +199,7 @@ class Operations(pyfuse3.Operations):
         if is_control(fh):
             self._control.close(fh)
         else:
-            self._images.close(fh)
+            await self._images.close(fh)
 
     @handler
     async def _accept(self, *arguments: object) -> None:
@@ -212,9 +212,9 @@ class Operations(pyfuse3.Operations):
     releasedir = fsyncdir = cast(Any, _accept)
     create = mknod = mkdir = symlink = link = rename = unlink = rmdir = cast(Any, _refuse)
 
-    def attribute_reply(self, inode: int) -> bytes:
+    def attribute_reply(self, inode: int, is_for_read: bool) -> bytes:
         """For the fast path, which answers GETATTR on an image itself."""
-        of = self._describe_image(self._images.at(inode))
+        of = self._describe_image(self._images.at(inode), is_for_read)
         seconds, nanoseconds = divmod(of.st_mtime_ns, 10**9)
         sizes, times = (inode, of.st_size, of.st_blocks), (seconds,) * 3 + (nanoseconds,) * 3
         rest = (of.st_mode, of.st_nlink, of.st_uid, of.st_gid, of.st_blksize)
@@ -234,7 +234,7 @@ class Operations(pyfuse3.Operations):
             attributes.entry_timeout = LASTING_SECONDS
         return attributes
 
-    def _describe_image(self, image: Image) -> EntryAttributes:
+    def _describe_image(self, image: Image, is_for_read: bool = False) -> EntryAttributes:
         access = image.record.access
         mode = (0o400 if image.backing.read_only else 0o600) if access.mode is None else access.mode
         attributes = self._attributes(self._images.inode_of(image), stat.S_IFREG | mode, image.size_bytes)
@@ -243,7 +243,7 @@ class Operations(pyfuse3.Operations):
         if access.gid is not None:
             attributes.st_gid = access.gid
         attributes.st_blocks = -(-used_bytes(image) // 512)
-        changed_ns = self._mounted_ns + self._images.notes_on(image).changes
+        changed_ns = self._images.notes_on(image).time_to_show(image.modified.ns, is_for_read)
         attributes.st_atime_ns = attributes.st_mtime_ns = attributes.st_ctime_ns = changed_ns
         return attributes
 

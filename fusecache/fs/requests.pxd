@@ -13,10 +13,13 @@ cdef extern from "<linux/fuse.h>":
     struct fuse_fallocate_in:
         uint64_t offset, length
         uint32_t mode
+    struct fuse_getattr_in:
+        uint32_t getattr_flags
 
 cdef union Arguments:
     fuse_write_in transfer
     fuse_fallocate_in fallocate
+    fuse_getattr_in attributes
 
 cdef struct Head:
     fuse_in_header header

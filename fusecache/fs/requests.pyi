@@ -25,6 +25,6 @@ class Requests:
         pool: Pool,
         forward: Callable[[bytes], None],
         resume: Callable[[Image, Request], None],
-        describe: Callable[[int], bytes],
+        describe: Callable[[int, bool], bytes],
     ) -> None: ...
     def set_images(self, images: Mapping[int, Image], notes: Sequence[Notes]) -> None: ...

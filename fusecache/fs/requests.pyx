@@ -17,7 +17,7 @@ from fusecache.fs.notes cimport Notes
 from fusecache.fs.protocol import MAX_REQUEST_BYTES
 
 cdef extern from "<linux/fuse.h>":
-    enum: FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FALLOCATE, FUSE_GETATTR
+    enum: FUSE_READ, FUSE_WRITE, FUSE_FSYNC, FUSE_FALLOCATE, FUSE_GETATTR, FUSE_GETATTR_FH
     struct fuse_out_header:
         uint32_t len
         int error
@@ -47,14 +47,15 @@ cdef class Target:
     cdef Notes notes
     cdef uint64_t inode
     cdef bytes attributes
-    cdef uint64_t described_changes, described_second
+    cdef uint64_t described_ns, described_second
 
-    cdef bytes current_attributes(self, describe):
+    cdef bytes current_attributes(self, describe, bint is_for_read):
         """Each buffered read that follows a write asks for them, so they are kept for up to a second."""
-        cdef uint64_t changes = self.notes.shared.changes, second = self.volume.second
-        if self.attributes is None or changes != self.described_changes or second != self.described_second:
-            self.attributes = describe(self.inode)
-            self.described_changes, self.described_second = changes, second
+        cdef uint64_t shown_ns = self.notes.shared.shown_ns, second = self.volume.second
+        if not (is_for_read and shown_ns and shown_ns == self.described_ns and second == self.described_second):
+            self.attributes = describe(self.inode, is_for_read)
+            self.described_ns, self.described_second = self.notes.shared.shown_ns, second
+        self.notes.shared.has_attributes = True
         return self.attributes
 
 
@@ -173,10 +174,13 @@ cdef class Requests:
         cdef fuse_write_in* asked = &self.head.arguments.transfer
         cdef bytes attributes
         if opcode == FUSE_GETATTR:
-            attributes = (<Target>target).current_attributes(self.describe)
+            attributes = (<Target>target).current_attributes(
+                self.describe, self.head.arguments.attributes.getattr_flags & FUSE_GETATTR_FH
+            )
             return self.reply(self.head.header.unique, 0, <char*>attributes, len(attributes))
         if opcode == FUSE_FSYNC:
             (<Target>target).notes.fsync_began()
+            (<Target>target).notes.expire_attributes(self.fuse_fd, (<Target>target).inode)
             return self.start(target, FLUSH, 0, 0)
         if opcode == FUSE_FALLOCATE:
             return self.fallocate(target)

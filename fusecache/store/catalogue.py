@@ -18,6 +18,7 @@ Intent = Annotated[
 ]  # the device times REGIONS, plus a region
 Id = Annotated[int, msgspec.Meta(ge=0, lt=(1 << 32) - 1)]  # of a user or a group
 
+LATEST_NS = (1 << 63) - 1
 MOST_PINS = 64
 MOST_UPDATE_BYTES = 8 << 20
 
@@ -54,6 +55,8 @@ class BackingRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     named: bytes = b""  # the location that the user gave, if the device was then found at another
     seal: str | None = None  # once it has been handed back: what shows it unchanged, or "" if nothing does
     access: Access = Access()
+    changed_ns: Annotated[int, msgspec.Meta(ge=0, le=LATEST_NS)] = 0  # the image's own modification time
+    is_changing: bool = False  # it may have been written since
 
     @property
     def path(self) -> str:

@@ -95,10 +95,11 @@ async def read_around_damage(life, image, offset, length):
 
 
 async def _content_is_allowed(life, image):
-    world = life.world
+    world, content = life.world, {}
 
     async def check(span):
         for offset, data in await read_around_damage(life, image, *span):
+            content[offset] = data
             if world.troubled:
                 world.references[image.name].check(offset, data, "the first read after a takeover")
             else:
@@ -108,6 +109,15 @@ async def _content_is_allowed(life, image):
     async with trio.open_nursery() as nursery:
         for span in world.spans(image.name, image.size_bytes):
             nursery.start_soon(check, span)
+    if not (world.troubled or world.damaged or world.cacheless):
+        _a_backup_would_notice(world, image, content)
+
+
+def _a_backup_would_notice(world, image, content):
+    then_ns, then = world.backups.get(image.name, (None, None))
+    if then_ns == image.modified.ns and then != content:
+        raise BrokenPromise(f"{image.name} has changed since the last start, and its time has not")
+    world.backups = world.backups | {image.name: (image.modified.ns, content)}
 
 
 def _only_dirty_sectors_differ(image, disk, offset, data):

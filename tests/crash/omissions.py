@@ -20,6 +20,7 @@ from fusecache.engine.backing.barrier import Barrier
 from fusecache.engine.backing.claim import ClaimKeeper
 from fusecache.engine.backing.entry import Entry
 from fusecache.engine.backing.intents import Intents
+from fusecache.engine.backing.modified import Modified
 from fusecache.engine.backing.samples import Samples
 from fusecache.engine.caches import assembly
 from fusecache.engine.caches.caches import Caches
@@ -200,6 +201,7 @@ OMISSIONS = {
     "backing flush of an unregistering": Omission(
         Backing.flush_for_fsync, register_backing.remove_backing, "unregister while detached"
     ),
+    "notice of a change before a write": Omission(Modified.admit_changes, Writes.resume),
     "commit of an intent": Omission(Intents.mark, Direct._write, instead=no_version_later),
     "commit of a struck sample": Omission(Samples.strike, Barrier.before_write, instead=no_version),
     "commit before writeback": Omission(Barrier.before_write, Cleaner._write_held, instead=no_position),

@@ -205,6 +205,7 @@ class World:
     started: bool = False
     cacheless: bool = False  # the pool has no cache device, or is getting its first or losing its last
     tag: int = 0
+    backups: dict = field(default_factory=dict)  # name: the modification time and content at the last start
     # What the operator has done. Worlds share these values, so each is replaced and never changed.
     paths: dict = field(default_factory=dict)  # name: where the backing device is now
     strangers: dict = field(default_factory=dict)  # by path

@@ -1,6 +1,7 @@
 """All that the engine takes from outside, but for time: devices, claims, and memory that outlives it."""
 
 import os
+import time
 from typing import Protocol
 
 import trio
@@ -36,6 +37,9 @@ class Host(Protocol):
 
     async def seal(self, device: Device) -> str:
         """A text that stays the same only while nobody writes to the device, or "" if there is none."""
+
+    def time_ns(self, ago_ns: int) -> int:
+        """What the calendar's clock showed so long ago."""
 
     async def read_claim(self, name: str) -> Claim | None: ...
 
@@ -78,6 +82,9 @@ class LocalHost:
         if not isinstance(device, FileDevice):
             return ""
         return await in_thread(lambda: seal_of(os.fstat(device.lock_fd)))
+
+    def time_ns(self, ago_ns: int) -> int:
+        return time.time_ns() - ago_ns
 
     async def read_claim(self, name: str) -> Claim | None:
         return await trio.to_thread.run_sync(self._claims.read, name)

@@ -57,6 +57,9 @@ class ModelHost:
     async def seal(self, device: Device) -> str:
         return str(await device.modified_ns() or "")
 
+    def time_ns(self, ago_ns: int) -> int:
+        return int(trio.current_time() * 1e9)
+
     async def read_claim(self, name: str) -> Claim | None:
         return self.claims.get(name)
 

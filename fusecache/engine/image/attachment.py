@@ -124,6 +124,7 @@ async def _extend(image: Image, new: int) -> None:
             if short:
                 volume.cancel_fills(last, last + 1)
                 await image.cached.drop(last, last + 1, WORD_LOST)
+            image.modified.move()
             image.entry.amend(size_bytes=new)
             await image.caches.save_if_possible()
             volume.size_bytes = new

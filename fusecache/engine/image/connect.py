@@ -42,11 +42,22 @@ async def accept(devices: OpenDevices, image: Image, examined: Examined, verdict
 
 async def mend(devices: OpenDevices, image: Image, examined: Examined, verdict: Verdict) -> Ranges:
     """The first half of `accept`, after which the image needs none of the claims that it was judged by."""
+    image.modified.begin_at(None if image.dirty_bytes else examined.modified_ns)
+    if _may_have_changed(image, examined, verdict):
+        image.modified.move()
     given_up = (
         await _drop_distrusted(image, examined, verdict) if verdict.distrust and image.store else Ranges()
     )
     await _retire_other_claims(devices, image, examined.facts.history)
     return given_up
+
+
+def _may_have_changed(image: Image, examined: Examined, verdict: Verdict) -> bool:
+    """Of a detached device there are no samples, so only its own time can speak for it."""
+    record = image.record
+    if record.attached or examined.device is None or image.is_in_use:
+        return bool(verdict.distrust)
+    return record.modified_ns is None or record.modified_ns != examined.modified_ns
 
 
 async def bind(image: Image, examined: Examined) -> None:
@@ -58,6 +69,7 @@ async def bind(image: Image, examined: Examined) -> None:
         bound = ("location", "named", "identity", "marks", "sector_bytes")
         image.entry.amend(**{key: getattr(found, key) for key in bound}, modified_ns=None)
     image.claim.adopt(history.claim_name, history.claims.get(history.claim_name))
+    image.modified.settle()
     await image.caches.save_if_possible()
     if not image.caches.have_failed:
         await image.claim.restore_trust()

@@ -16,6 +16,7 @@ from fusecache.engine.backing.claim import ClaimKeeper
 from fusecache.engine.backing.damage import Damage
 from fusecache.engine.backing.entry import Entry
 from fusecache.engine.backing.intents import Intents
+from fusecache.engine.backing.modified import Modified
 from fusecache.engine.backing.samples import Samples
 from fusecache.engine.caches.caches import Caches
 from fusecache.engine.host.handover import Handover
@@ -76,18 +77,21 @@ class Image:
         backing = self.backing = Backing(entry, volume, handover, self.configure)
         self.intents, self.samples = Intents(cached, backing), Samples(entry, volume, backing, self.configure)
         self.claim, self.damage = ClaimKeeper(entry, cached, host, self.configure), Damage(entry, cached)
+        self.modified = Modified(entry, volume, backing, caches, host, self.configure)
         barrier = Barrier(volume, self.samples, self.claim)
 
         self.cleaner = Cleaner(cached, backing, barrier, self.damage)
-        self.salvage = Salvage(entry, cached, backing, self.cleaner)
+        self.salvage = Salvage(entry, cached, backing, self.cleaner, self.modified)
         self.writeback = Writeback(self.settings, cached, self.cleaner)
         self.throttle = Throttle(self.settings, cached, self.writeback)
 
         self.fallback = Fallback(entry, cached, self.claim, self.intents, self.writeback)
         direct = Direct(cached, backing, self.intents, barrier, self.cleaner, self.fallback)
         reads = Reads(cached, backing, self.damage)
-        writes = Writes(cached, backing, self.samples, self.claim, self.throttle, direct, reads)
-        self.discards = Discards(entry, cached, backing, self.fallback, direct, writes)
+        writes = Writes(
+            cached, backing, self.samples, self.claim, self.modified, self.throttle, direct, reads
+        )
+        self.discards = Discards(entry, cached, backing, self.modified, self.fallback, direct, writes)
         self.io = Dispatch(
             volume, reads, writes, self.discards, Flushes(cached, backing, self.claim, self.fallback)
         )
@@ -189,6 +193,7 @@ class Image:
         volume.free_run_percent = self.throttle.free_run_percent()
         volume.writes_freely = (
             self.claim.admits_dirty
+            and self.modified.admits_changes
             and not self.samples.lacking
             and not self.backing.lost
             and not self.backing.read_only

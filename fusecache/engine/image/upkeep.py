@@ -49,6 +49,7 @@ class Upkeep:
             backing.absence, image.refused = None, False  # the device that it had answers again
         if backing.failure and not device.errors_in_a_row and not self._shrunk:
             backing.failure = None
+        image.modified.tick()
         image.writeback.tick()
         if volume.second >= self._next_pinning and device.inner and warming.lacks_pinned_blocks(image):
             self._next_pinning = math.inf

@@ -17,6 +17,7 @@ from fusecache.devices.core import Buffer, Op
 from fusecache.engine.backing.backing import Backing
 from fusecache.engine.backing.cached import Cached, blocks_of
 from fusecache.engine.backing.entry import Entry
+from fusecache.engine.backing.modified import Modified
 from fusecache.engine.io.direct import CacheFailedError, Direct, require_working
 from fusecache.engine.io.fallback import Fallback
 from fusecache.engine.io.writes import Writes
@@ -67,12 +68,13 @@ class Discards:
         entry: Entry,
         cached: Cached,
         backing: Backing,
+        modified: Modified,
         fallback: Fallback,
         direct: Direct,
         writes: Writes,
     ) -> None:
         self._entry, self._cached, self._backing, self._fallback = entry, cached, backing, fallback
-        self._direct, self._writes, self._volume = direct, writes, cached.volume
+        self._modified, self._direct, self._writes, self._volume = modified, direct, writes, cached.volume
         # With a silent device; None where nobody waits behind a discard.
         self.patience_seconds: float | None = None
         self._overdue = 0  # those that were refused, and still wait for the device
@@ -161,13 +163,14 @@ class Discards:
         await self._volume.writers.acquire(*job.blocks)
         job.held = job.blocks
         try:
+            await self._modified.admit_changes()
             try:
                 await self._zero(job, await self._fallback.working_store())
             except CacheFailedError:
                 await self._zero(job, await self._fallback.working_store())
             self._backing.forgive(job.start, job.end - job.start)
         finally:
-            self._volume.wrote()
+            self._volume.wrote(needs_commit=True)
             self._volume.writers.release(*job.held)
 
     async def _zero(self, job: _Discard, store: Store | None) -> None:

@@ -6,6 +6,7 @@ from fusecache.devices.core import Buffer, Op
 from fusecache.engine.backing.backing import Backing
 from fusecache.engine.backing.cached import Cached
 from fusecache.engine.backing.claim import ClaimKeeper
+from fusecache.engine.backing.modified import Modified
 from fusecache.engine.backing.samples import Samples
 from fusecache.engine.io.direct import Direct
 from fusecache.engine.io.reads import Reads
@@ -25,12 +26,14 @@ class Writes:
         backing: Backing,
         samples: Samples,
         claim: ClaimKeeper,
+        modified: Modified,
         throttle: Throttle,
         direct: Direct,
         reads: Reads,
     ) -> None:
         self._cached, self._backing, self._samples, self._claim = cached, backing, samples, claim
         self._throttle, self._direct, self._reads, self._volume = throttle, direct, reads, cached.volume
+        self._modified = modified
 
     async def write_zeros(self, offset: int, length: int) -> None:
         """A short write of the engine's own, which is not counted."""
@@ -45,18 +48,19 @@ class Writes:
         if self._cached.is_crowded and volume.route(request) == Route.CACHE:
             await self._throttle.pause(request.length)
         await volume.writers.acquire(request.first, request.end_block)
-        route, store = volume.route(request), self._cached.store
-        # A crash drops the clean blocks under a direct write by its intent, so its fsync needs no commit.
-        needs_commit = route == Route.CACHE or self.may_replace_only_copy()
+        needs_commit = True
         try:
+            await self._modified.admit_changes()
+            route, store = volume.route(request), self._cached.store
+            # A crash drops the clean blocks under a direct write by its intent, so its fsync needs no commit.
+            needs_commit = route == Route.CACHE or self.may_replace_only_copy()
             if not (route == Route.CACHE and store and await self._write_cached(store, request)):
                 if route == Route.BYPASS:
                     volume.count_bypassed_write(request)
                 await self._direct.write(request, keep=route == Route.THROUGH)
             self._backing.forgive(request.offset, request.length)
         finally:
-            if needs_commit:
-                volume.wrote()
+            volume.wrote(needs_commit)
             volume.writers.release(request.first, request.end_block)
 
     def may_replace_only_copy(self) -> bool:

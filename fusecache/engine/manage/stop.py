@@ -42,6 +42,8 @@ async def stop(pool: Pool, ended: trio.Event) -> None:
             await for_each(images, partial(_leave_evidence, pool))
         nursery.cancel_scope.cancel()
     await ended.wait()
+    for image in images:
+        image.modified.settle()
     if pool.store is not None:
         with contextlib.suppress(OSError):
             await pool.store.stop()
@@ -87,6 +89,8 @@ async def _leave_evidence(pool: Pool, image: Image) -> None:
                         image.entry.amend(modified_ns=await device.modified_ns())
                         if pool.handover.hands_back:
                             image.entry.amend(seal=await pool.host.seal(device))
+                elif not image.record.attached:
+                    image.entry.amend(modified_ns=await device.modified_ns())
 
 
 async def _leave_claim(image: Image) -> None:

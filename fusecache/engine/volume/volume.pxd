@@ -17,6 +17,7 @@ cdef class Volume(Reader):
     cdef public bint writes_freely   # a dirty write needs nothing else done first
     cdef public uint32_t second
     cdef public uint64_t changed_at  # the tail's position after the last write
+    cdef readonly uint64_t wrote_at_ns  # when the last write ended, by the monotonic clock
     cdef public object on_dirty      # called once, after the next dirty write
     cdef public object begin_flush   # takes a FLUSH, and ends or defers it
     cdef Streams streams
@@ -34,4 +35,4 @@ cdef class Volume(Reader):
         self, Buffer buffer, size_t start, uint64_t first, uint32_t count, Purpose purpose,
         uint8_t first_sectors=*, uint8_t last_sectors=*,
     )
-    cpdef wrote(self)
+    cpdef wrote(self, bint needs_commit)

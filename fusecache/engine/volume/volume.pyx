@@ -65,7 +65,7 @@ cdef class Volume(Reader):
         if request.op == READ:
             self.unwatch(request)
             return 0
-        self.wrote()
+        self.wrote(True)
         self.writers.release(request.first, request.end_block)
         if transfer.error:
             return request.stall(ORDINARY)
@@ -164,9 +164,10 @@ cdef class Volume(Reader):
                 block.lane = PINNED_LANE if block.word & PINNED else verdict
         return append
 
-    cpdef wrote(self):
-        """Notes that the next fsync must commit all that the index has seen so far."""
-        if self.index is not None:
+    cpdef wrote(self, bint needs_commit):
+        """Notes the time, and whether the next fsync must commit all that the index has seen so far."""
+        self.wrote_at_ns = now_ns()
+        if needs_commit and self.index is not None:
             self.changed_at = self.index.tail.shared.head
             if self.on_dirty is not None and self.index.held[self.device_id].dirty_blocks:
                 wake, self.on_dirty = self.on_dirty, None

@@ -7,6 +7,7 @@ import numpy as np
 from fusecache.engine.backing.backing import Backing
 from fusecache.engine.backing.cached import ONLY_COPY, Cached, blocks_of
 from fusecache.engine.backing.entry import Entry
+from fusecache.engine.backing.modified import Modified
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.volume.holding import holding
 from fusecache.engine.writeback.cleaner import Cleaner, CleaningError, Unsettled
@@ -20,9 +21,11 @@ STEP_BLOCKS = 256
 
 
 class Salvage:
-    def __init__(self, entry: Entry, cached: Cached, backing: Backing, cleaner: Cleaner) -> None:
+    def __init__(
+        self, entry: Entry, cached: Cached, backing: Backing, cleaner: Cleaner, modified: Modified
+    ) -> None:
         self._entry, self._cached, self._backing, self._cleaner = entry, cached, backing, cleaner
-        self._volume = cached.volume
+        self._volume, self._modified = cached.volume, modified
 
     async def give_up_unreadable(self) -> Ranges:
         """Drops the dirty blocks that fail their checksum. Only for an image that nobody uses yet."""
@@ -74,6 +77,8 @@ class Salvage:
         found = [np.empty(0, np.int64)]
         for span in ranges:
             found.append(await self._cached.blocks_with(ONLY_COPY, *blocks_of(*span)))
+            if len(found[-1]):
+                self._modified.move()
             await self._cached.drop(*blocks_of(*span))
         given_up = Ranges.of_blocks(np.concatenate(found), self._volume.size_bytes)
         if given_up:
