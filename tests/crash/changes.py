@@ -105,7 +105,12 @@ async def grow(life):
 
 
 async def register(life):
-    if names := [name for name in life.world.references if name not in life.pool.images]:
+    """Whatever is registered anew is the right disk, so the operator waits for a stranger to go."""
+    world = life.world
+    present = [
+        name for name in world.references if life.host.devices.get(world.paths[name]) is world.disks[name]
+    ]
+    if names := [name for name in present if name not in life.pool.images]:
         name, mode = life.chance.choice(names), life.chance.choice(("writeback", "writethrough"))
         with life.changing(("registered", name), True):
             await add_backing(life.pool, name, life.world.paths[name], {"cache_mode": mode})

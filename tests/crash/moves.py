@@ -107,7 +107,7 @@ async def replug(life, addresses_too):
     world, chance = life.world, life.chance
     name = chance.choice(list(world.references))
     disk, path = world.disks[name], world.paths[name]
-    if disk.is_address and not addresses_too:
+    if name not in life.pool.images or (disk.is_address and not addresses_too):
         return
     life.note(f"fault: another disk in the place of {name}")
     world.troubled = True

@@ -14,6 +14,7 @@ FOUND_AT_ONCE = {
     "backing flush before blocks turn clean",
     "backing flush of a stop",
     "commit of an intent",
+    "notice of a change before a write",
     "claim before dirty data",
     "claim of the generation",
     "second save of a start",
