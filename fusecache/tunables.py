@@ -20,7 +20,10 @@ MOST_STRIPE_BYTES = 16 << 20
 
 @dataclass(frozen=True)
 class Tunable:
-    """A `size` is bytes, a `rate` sectors a second and a `switch` 0 or 1. `high` bounds a text's bytes."""
+    """A `size` is bytes, a `rate` sectors a second and a `switch` 0 or 1. `high` bounds a text's bytes.
+
+    A size may have `choices` too: words that it takes in place of a number.
+    """
 
     kind: Kind
     default: Value
@@ -35,7 +38,7 @@ class Tunable:
             return value in self.choices
         if self.kind == "text":
             return isinstance(value, str) and len(value.encode(errors="replace")) <= self.high
-        return isinstance(value, int) and self.low <= value <= self.high
+        return value in self.choices or (isinstance(value, int) and self.low <= value <= self.high)
 
 
 def _declare(kind: Kind, default: Value, help: str, **limits: Any) -> Any:
@@ -52,6 +55,9 @@ class DeviceSettings:
     label: str = _declare("text", "", "A note of your own", high=31)
     sequential_cutoff: int = _declare(
         "size", 4 << 20, "A sequential stream longer than this bypasses the cache; 0 caches all"
+    )
+    readahead: Value = _declare(
+        "size", "auto", "The most that a miss reads beyond what was asked for; 0 for none", choices=("auto",)
     )
     io_timeout: int = _declare(
         "number", 20, "Seconds that a request waits for a silent or absent device", low=1, high=3600

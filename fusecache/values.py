@@ -26,6 +26,8 @@ def show_value(tunable: Tunable, value: Value) -> str:
     """The value in bcache's format, without the newline."""
     if tunable.kind == "choice":
         return " ".join(f"[{choice}]" if choice == value else choice for choice in tunable.choices)
+    if tunable.choices and (value in tunable.choices or not value):
+        return str(value)
     if tunable.kind == "size":
         return units.human(int(value))
     if tunable.kind == "rate":
@@ -43,7 +45,8 @@ def allowed(name: str, tunable: Tunable) -> str:
     if tunable.kind == "text":
         return f"one line of printable text, at most {tunable.high} bytes"
     if tunable.kind == "size":
-        return f"a size such as 512k or 4M, up to {units.format_size(tunable.high)}"
+        words = "".join(f"{choice}, or " for choice in tunable.choices)
+        return f"{words}a size such as 512k or 4M, up to {units.format_size(tunable.high)}"
     if name in _IN_SECTORS:
         return f"sectors {span}, or bytes with a suffix such as 4M"
     return f"{'whole seconds' if name in _IN_SECONDS else 'a whole number'} {span}"
@@ -68,6 +71,8 @@ def _interpret(name: str, tunable: Tunable, text: str) -> Value | None:
         return text if text.isprintable() and tunable.allows(text) else None
     if tunable.kind == "choice":
         return _choice(tunable, text.lower())
+    if text.lower() in tunable.choices:
+        return text.lower()
     if tunable.kind == "switch":
         return int(units.parse_switch(text))
     if name in _IN_SECONDS:

@@ -87,7 +87,7 @@ def _stats(period: str) -> Table[Image | None]:
             "cache_miss_collisions", "Fills that lost a race with a write", lambda n: n.cache_miss_collisions
         ),
         file("bypassed", "Size of the reads and writes that bypassed the cache", lambda n: human(n.bypassed)),
-        file("cache_readaheads", "0, as nothing is read ahead", lambda n: 0),
+        file("cache_readaheads", "Reads of the backing device that read ahead", lambda n: n.cache_readaheads),
     )
 
 
@@ -117,6 +117,17 @@ BACKING: Table[Image] = Table(
         "writeback_throttle_debug",
         "Whether writers are slowed, the ratio, the measured bandwidth and the time paused",
         lambda c, i: figures.writeback_throttle_debug(i),
+    ),
+    File("readahead_bytes", "Bytes read ahead", lambda c, i: i.volume.counts()["readahead_bytes"]),
+    File(
+        "readahead_used_bytes",
+        "Of those, the bytes that were then asked for",
+        lambda c, i: i.volume.counts()["readahead_used_bytes"],
+    ),
+    File(
+        "readahead_wasted_bytes",
+        "Those that were dropped unasked; the rest still wait in memory",
+        lambda c, i: i.volume.readahead_wasted_bytes,
     ),
     File("io_errors", "Transfers of the backing device that failed", lambda c, i: i.backing.device.errors),
     File(
@@ -173,7 +184,6 @@ BACKING: Table[Image] = Table(
     ),
     fixed("io_error_limit", "0", "no count of errors stops a backing device"),
     fixed("io_disable", "0", "I/O cannot be switched off"),
-    fixed("readahead", "0", "nothing is read ahead"),
     fixed(
         "stop_when_cache_set_failed",
         "auto",

@@ -26,6 +26,7 @@ class Counts(NamedTuple):
     cache_bypass_misses: int = 0
     cache_miss_collisions: int = 0
     bypassed: int = 0
+    cache_readaheads: int = 0
 
     @property
     def hit_percent(self) -> int:
@@ -78,6 +79,7 @@ def counts_of(image: Image) -> Counts:
         counts["cache_bypass_misses"],
         counts["cache_miss_collisions"],
         counts["bypass_bytes"] + counts["bypass_write_bytes"],
+        counts["cache_readaheads"],
     )
 
 

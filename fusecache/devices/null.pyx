@@ -17,6 +17,9 @@ cdef class NullDevice(Device):
         self.zeroes_cheaply = True
         self.holds_data = False
 
+    def clock(self):
+        return 0.0
+
     cpdef submit(self, Io io):
         if not self.contains(io):
             return io.complete(EINVAL)

@@ -14,6 +14,7 @@ from fusecache.engine.host.tasks import Tasks
 from fusecache.engine.image.image import Image
 from fusecache.engine.image.upkeep import Upkeep
 from fusecache.engine.ranges import Ranges
+from fusecache.engine.volume.probation import Probation
 from fusecache.errors import FusecacheError
 from fusecache.policy.shards import Sampler
 from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES
@@ -51,7 +52,7 @@ class Pool:
         self.settings = self.caches.settings
         self.images: dict[str, Image] = {}
         self.upkeep: dict[Image, Upkeep] = {}
-        self.sampler = Sampler()
+        self.sampler, self.probation = Sampler(), Probation()
         self.on_change: list[Callable[[Image], None]] = []  # an image came, went, or changed size or owner
         self.given_up: dict[str, Ranges] = {}  # at the start, by image
         self.forfeited: set[str] = set()  # the images whose readable dirty data the start could give up
@@ -118,6 +119,7 @@ class Pool:
     def make_image(self, device_id: int) -> Image:
         """Of a device that the catalogue lists. Its writeback waits for `run_image`."""
         image = Image(device_id, self.caches, self.host, self.handover, self.sampler, self.announce)
+        image.volume.use_probation(self.probation)
         self.images[image.name], self.upkeep[image] = image, Upkeep(image, self.devices, self.tasks)
         if self.store and image.record.attached:
             image.volume.index, image.volume.changed_at = self.store.index, self.store.tail.head
@@ -150,6 +152,7 @@ class Pool:
         while True:
             await trio.sleep(1)
             trim_buffers()
+            self.probation.tick()
             self.devices.tick()
             if self.store:
                 self.store.tick()

@@ -13,6 +13,7 @@ from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.engine.pool import Pool
 from fusecache.errors import FusecacheError
+from fusecache.sim.tariffs import Tariff
 from fusecache.store import geometry
 from fusecache.store.formatting import format_pool
 from fusecache.store.geometry import BLOCK_BYTES, DEFAULT_BUCKET_BYTES, MIN_DATA_BUCKETS
@@ -69,7 +70,11 @@ class Counts:
 
     block_accesses: int
     block_misses: int
+    backing_reads: int
+    backing_read_seeks: int  # reads that do not start where the one before ended
     backing_read_bytes: int
+    readahead_bytes: int
+    readahead_used_bytes: int
     backing_write_bytes: int
     cache_write_bytes: int  # in all: the next two, and the log
     cache_stored_bytes: int  # by fills and writes
@@ -80,14 +85,21 @@ class Counts:
     def miss_ratio(self) -> float:
         return self.block_misses / max(self.block_accesses, 1)
 
+    def read_seconds(self, tariff: Tariff) -> float:
+        return tariff.seconds(self.backing_reads, self.backing_read_seeks, self.backing_read_bytes)
+
     @classmethod
     def of(cls, pool: Pool) -> "Counts":
         images = list(pool.images.values())
         assert pool.store is not None
-        index = pool.store.index
+        index, counts = pool.store.index, [image.volume.counts() for image in images]
         return cls(
-            block_accesses=sum(image.volume.counts()["block_accesses"] for image in images),
-            block_misses=sum(image.volume.counts()["block_misses"] for image in images),
+            block_accesses=sum(each["block_accesses"] for each in counts),
+            block_misses=sum(each["block_misses"] for each in counts),
+            backing_reads=sum(each["backing_reads"] for each in counts),
+            backing_read_seeks=sum(each["backing_read_seeks"] for each in counts),
+            readahead_bytes=sum(each["readahead_bytes"] for each in counts),
+            readahead_used_bytes=sum(each["readahead_used_bytes"] for each in counts),
             backing_read_bytes=sum(image.backing.device.read_bytes for image in images),
             backing_write_bytes=sum(image.backing.device.written_bytes for image in images),
             cache_write_bytes=sum(cache.device.written_bytes for cache in pool.caches),

@@ -43,7 +43,7 @@ from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_BLOCK
 from fusecache.store.recovery import Progress
 from fusecache.store.store import Store
-from fusecache.tunables import DEVICE_TUNABLES, MODES, Value, check_value
+from fusecache.tunables import DEVICE_TUNABLES, MODES, U32, Value, check_value
 from fusecache.turns import Turns
 from fusecache.units import format_size
 
@@ -188,6 +188,7 @@ class Image:
         volume, settings, pool = self.volume, self.settings, self.caches.settings
         volume.mode = Mode.NONE if self.detaching else Mode(MODES.index(settings.cache_mode))
         volume.sequential_cutoff = settings.sequential_cutoff
+        volume.planner.most_bytes = U32 if settings.readahead == "auto" else int(settings.readahead)
         self.backing.configure()
         volume.cutoff_percent = pool.cutoff_writeback_sync
         volume.free_run_percent = self.throttle.free_run_percent()

@@ -4,10 +4,9 @@ A read takes no lock: it sees the index at one instant. A write to the backing d
 overlap it, so a clean block always equals the backing device.
 """
 
-cimport cython
-from libc.string cimport memcpy, memset
+from libc.string cimport memcpy
 
-from fusecache.devices.core cimport READ, Io, new_buffer
+from fusecache.devices.core cimport READ, Buffer, new_buffer
 from fusecache.engine.volume.request cimport BAD_BACKING, BAD_BLOCK, NO_ROOM, USER, WARM, Counters
 from fusecache.engine.volume.router cimport BYPASS, CACHE
 from fusecache.policy.base cimport DECLINE, DIRTY, LOST, NO_SLOT, PINNED, make_key, sector_bits, sectors_of
@@ -31,21 +30,16 @@ cdef inline bint is_missing(Block* block) noexcept:
     return block.slot == NO_SLOT and block.verdict != BORROWED
 
 
-@cython.final
-cdef class BackingRead(Io):
-    cdef Reader reader
-    cdef Request request
-
-    cpdef complete(self, int error):
-        self.request.backing_error = self.request.backing_error or error
-        self.reader.part_read(self.request)
-
-
-cdef class Reader(Router):
+cdef class Reader(Ahead):
     def __cinit__(self):
         self.fills = {}
 
     def cancel_fills(self, uint64_t first, uint64_t end):
+        """Nothing that has been read of these blocks so far is cached, or serves a later read."""
+        self.forget(first, end)
+        self.cancel_appends(first, end)
+
+    cpdef cancel_appends(self, uint64_t first, uint64_t end):
         cdef Request request
         for request in self.fills:
             if request.first < end and first < request.end_block and not request.append.cancelled:
@@ -60,10 +54,12 @@ cdef class Reader(Router):
             if request.origin == USER:
                 self.counters.block_misses += request.end_block - request.first
             self.count_read(request, 0, True)
-            self.read_backing(request, request.first, request.end_block, request.buffer, 0)
+            self.send(self.part(request, request.first, request.end_block, request.buffer, 0))
         else:
             if self.look_up(request) < request.length:
                 self.read_misses(request)
+            elif request.origin == USER:
+                self.planner.hit(self.keys(request.first, request.end_block))
             request.parts += 1
             request.fetch.send(READ)
         return self.part_read(request)
@@ -148,36 +144,36 @@ cdef class Reader(Router):
 
     cdef int read_misses(self, Request request) except -1:
         cdef Block* blocks = request.fetch.blocks
-        cdef uint32_t run, at = 0, count = request.fetch.count
+        cdef uint32_t run, at = 0, count = request.fetch.count, lowest = count, highest = 0
         cdef uint64_t first = request.first
+        cdef bint ahead = self.reads_ahead(request)
+        cdef list unread = []
+        cdef Buffer into
+        cdef size_t start
         if request.append is not None:
             self.fills[request] = None
             if self.fills_barred or self.backing_writers.overlaps(first, request.end_block):
-                self.cancel_fills(first, request.end_block)
+                self.cancel_appends(first, request.end_block)
+        if ahead:
+            self.notice_losses()
         while at < count:
             run = at
             at += 1
             if is_missing(&blocks[run]):
                 while at < count and is_missing(&blocks[at]):
                     at += 1
-                self.read_backing(request, first + run, first + at, request.buffer, <size_t>run * BLOCK)
+                into, start = request.buffer, <size_t>run * BLOCK
             elif blocks[run].verdict == NEEDS_UNDERLAY:
-                underlay = new_buffer(BLOCK)
-                request.underlays = (request.underlays or []) + [(run, underlay)]
-                self.read_backing(request, first + run, first + at, underlay, 0)
-        return 0
-
-    cdef int read_backing(
-        self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start
-    ) except -1:
-        cdef BackingRead io = BackingRead.__new__(BackingRead)
-        io.op, io.offset, io.buffer, io.start = READ, first * BLOCK, into, start
-        io.reader, io.request = self, request
-        io.length = min(end * BLOCK, self.size_bytes) - io.offset
-        memset(into.data + start + io.length, 0, (end - first) * BLOCK - io.length)
-        request.parts += 1
-        self.backing.submit(io)
-        return 0
+                into, start = new_buffer(BLOCK), 0
+                request.underlays = (request.underlays or []) + [(run, into)]
+            else:
+                continue
+            lowest, highest = min(lowest, run), at
+            if ahead:
+                self.supply(request, first + run, first + at, into, start, unread)
+            else:
+                self.send(self.part(request, first + run, first + at, into, start))
+        return self.read_rest(request, first + lowest, first + highest, unread) if ahead else 0
 
     cdef int part_read(self, Request request) except -1:
         cdef Append append = request.append

@@ -25,6 +25,8 @@ cdef struct Counters:
     uint64_t written_bytes, bypass_write_bytes, discarded_bytes
     uint64_t block_accesses, block_misses
     uint64_t failed_requests
+    uint64_t backing_reads, backing_read_seeks
+    uint64_t cache_readaheads, readahead_bytes, readahead_used_bytes
     uint64_t latency_ns[4]  # by Op
     uint64_t latency_bins[4][LATENCY_BINS]
 
@@ -36,6 +38,7 @@ cdef class Handler:
     cdef Counters* counters
 
     cdef int transferred(self, Request request, Transfer transfer) except -1
+    cdef int part_read(self, Request request) except -1
 
 
 cdef class Request(Listener):

@@ -38,6 +38,11 @@ class Counters(TypedDict):
     block_accesses: int  # blocks that reads and writes touched
     block_misses: int
     failed_requests: int
+    backing_reads: int  # on behalf of requests
+    backing_read_seeks: int  # those that did not start where the one before ended
+    cache_readaheads: int  # those that took along more than was asked for
+    readahead_bytes: int
+    readahead_used_bytes: int
     latency_ns: list[int]  # the sum, by Op
     latency_bins: list[list[int]]  # by Op: bin i is up to 2**i microseconds, and the last has no bound
 

@@ -14,6 +14,9 @@ cdef class Handler:
     cdef int transferred(self, Request request, Transfer transfer) except -1:
         raise NotImplementedError
 
+    cdef int part_read(self, Request request) except -1:
+        raise NotImplementedError
+
 
 cdef class Request(Listener):
     """A READ, WRITE, FLUSH or ZERO (a discard) of an image. It is started once, and ends in one `finish`."""
