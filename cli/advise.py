@@ -15,7 +15,7 @@ from fusecache_cli.progress import progress
 if TYPE_CHECKING:
     from fusecache.sim.advice import Advice
 
-BAR_WIDTH = 40
+BAR_WIDTH = 32
 
 
 @click.command()
@@ -23,7 +23,7 @@ BAR_WIDTH = 40
 @click.option("--json", "as_json", is_flag=True, help="Print the whole curve and the advice as JSON.")
 @click.option("--plot", metavar="PNG", type=click.Path(dir_okay=False), help="Draw the curve in this file.")
 def command(source: str, as_json: bool, plot: str | None) -> None:
-    """Show hit ratio against cache size, and the size worth buying.
+    """Show hits and a disk's time saved against cache size, and the size worth buying.
 
     A mount is judged by all that was read and written since it started, even
     if it has no cache yet. A TRACE is a CSV (time_us,op,offset,length), a public
@@ -60,15 +60,16 @@ def _from_mount(mountpoint: str) -> "Advice":
     from fusecache.sim.curve import Curve
 
     client = Client(mountpoint)
-    return Advice(Curve.parse(client.read("pool/hit_ratio_curve")), client.status()["pool"]["capacity_bytes"])
+    hits, saved = (Curve.parse(client.read(f"pool/{name}_curve")) for name in ("hit_ratio", "time_saved"))
+    return Advice(hits, saved, client.status()["pool"]["capacity_bytes"])
 
 
 def _from_trace(path: str) -> "Advice":
-    from fusecache.sim.advice import Advice, curve_of
+    from fusecache.sim.advice import Advice
     from fusecache.sim.traces.reader import read_trace
 
     with progress("Reading the trace") as report:
-        return Advice(curve_of(read_trace(path, report)))
+        return Advice.of(read_trace(path, report))
 
 
 def _report(advice: "Advice") -> str:
@@ -80,10 +81,11 @@ def _report(advice: "Advice") -> str:
     lines = [
         f"{curve.block_accesses:,} block accesses to {about}{format_size(curve.distinct_bytes)} of data",
         "",
-        "cache size  hit ratio",
+        "cache size  hit ratio  disk's time saved",
     ]
     for size, ratio in advice.table():
-        bar = "#" * round(ratio * BAR_WIDTH)
-        row = f"{format_size(size):>10}  {ratio:9.1%}  {bar:{BAR_WIDTH}}  {marks.get(size, '')}"
+        saved = advice.saved.hit_ratio(size)
+        bar = "#" * round(saved * BAR_WIDTH)
+        row = f"{format_size(size):>10}  {ratio:9.1%}  {saved:6.1%} {bar:{BAR_WIDTH}}  {marks.get(size, '')}"
         lines.append(row.rstrip())
     return "\n".join([*lines, "", advice.sentence()])

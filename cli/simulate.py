@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from fusecache.errors import FusecacheError
+from fusecache.sim.tariffs import TARIFFS
 from fusecache.text import printable
 from fusecache.tunables import POLICIES
 from fusecache.units import format_duration, format_size
@@ -183,6 +184,7 @@ def _run_loads(texts: tuple[str, ...], setup: "Setup", disk: "DiskModel", second
 
 def _figures(counts: "Counts", timeline: "Timeline | None") -> dict[str, Any]:
     figures = {**asdict(counts), "miss_ratio": counts.miss_ratio}
+    figures |= {f"{name}_read_seconds": counts.read_seconds(tariff) for name, tariff in TARIFFS.items()}
     if timeline is None:
         return figures
     seconds = float(timeline.pool["seconds"][-1])
@@ -212,6 +214,13 @@ def _report(figures: dict[str, Any]) -> str:
     rows = [
         ("block accesses", f"{figures['block_accesses']:,}"),
         ("block misses", f"{figures['block_misses']:,}, a miss ratio of {figures['miss_ratio']:.4f}"),
+        (
+            "time to read",
+            f"{format_duration(figures['disk_read_seconds'])} from a disk, "
+            f"{format_duration(figures['network_read_seconds'])} from a network volume",
+        ),
+        ("backing reads", f"{figures['backing_reads']:,}, of which {figures['backing_read_seeks']:,} seek"),
+        ("read ahead", f"{size['readahead']}, of which {size['readahead_used']} were used"),
         (
             "backing device",
             f"{size['backing_read']} read, {size['backing_write']} written, {size['dirty']} still dirty",

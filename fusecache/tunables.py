@@ -56,7 +56,7 @@ class DeviceSettings:
     sequential_cutoff: int = _declare(
         "size", 4 << 20, "A sequential stream longer than this bypasses the cache; 0 caches all"
     )
-    readahead: Value = _declare(
+    readahead: int | str = _declare(
         "size", "auto", "The most that a miss reads beyond what was asked for; 0 for none", choices=("auto",)
     )
     io_timeout: int = _declare(

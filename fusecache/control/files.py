@@ -277,7 +277,12 @@ POOL: Table[None] = Table(
         "Estimated hit ratio of an LRU cache of each size, for `fusecache advise`",
         lambda c, _: Curve.of(c.pool.sampler).text().removesuffix("\n"),
     ),
-    File("clear_hit_ratio_curve", "Start that estimate anew", write=actions.clear_curve, takes=ANYTHING),
+    File(
+        "time_saved_curve",
+        "Likewise, the share of a disk's time that it would save",
+        lambda c, _: Curve.of(c.pool.sampler, by_time=True).text("time_saved").removesuffix("\n"),
+    ),
+    File("clear_hit_ratio_curve", "Start both estimates anew", write=actions.clear_curve, takes=ANYTHING),
     *_STATS_FOLDERS,
     _CLEAR_STATS,
     File("drain", "Job: drain all devices", write=actions.drain_all, takes=MAY_DISCARD),

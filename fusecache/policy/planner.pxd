@@ -17,7 +17,7 @@ cdef class Planner:
     cdef Extents extents
     # Of the latest miss:
     cdef Run* run
-    cdef uint64_t asked_end
+    cdef Keys asked
     cdef uint32_t limit, forward, extent
 
     cdef void hit(self, Keys asked) noexcept

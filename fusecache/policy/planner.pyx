@@ -20,7 +20,7 @@ cdef class Planner:
         """Of the cache, even if what was read ahead serves it. `missed` spans all that the cache lacked."""
         cdef double fixed = self.cost.fixed_blocks
         self.limit = min(self.most_bytes // BLOCK, <uint64_t>self.cost.most_blocks)
-        self.run, self.asked_end = self.runs.follow(asked.first, asked.end, True), asked.end
+        self.run, self.asked = self.runs.follow(asked.first, asked.end, True), asked
         self.forward = 0 if self.run == NULL else self.runs.worth_reading(self.run, fixed, self.limit)
         self.extent = 1
         if not self.forward or self.run.length < SHORT_RUN:
@@ -36,7 +36,7 @@ cdef class Planner:
         cdef uint64_t first = needed.first // self.extent * self.extent
         cdef uint64_t end = (needed.end + self.extent - 1) // self.extent * self.extent
         if self.forward:
-            end = max(end, self.asked_end + self.forward)
+            end = max(end, self.asked.end + self.forward)
             self.runs.resize_windows(self.run, needed.first)
         if (self.forward or self.extent > 1) and first - last_read_end < self.cost.fixed_blocks:
             first = last_read_end  # which spares a disk its seek
@@ -46,10 +46,10 @@ cdef class Planner:
     cdef Keys next_window(self) noexcept:
         """After a miss that needed no read: what a long run should not have to wait for. It may be empty."""
         if (
-            self.forward
+            self.forward > self.asked.end - self.asked.first
             and self.forward == min(self.limit, self.run.most_blocks)
             and self.run.length >= LONG_RUN * self.forward
-            and self.run.read_to - self.asked_end <= self.forward // 2
+            and self.run.read_to - self.asked.end <= self.forward // 2
         ):
             self.runs.resize_windows(self.run, self.run.read_to)
             return Keys(self.run.read_to, self.run.read_to + self.forward)

@@ -9,6 +9,7 @@ cdef extern from *:
 
 cdef enum:
     FOLLOWED_HITS = 1024  # after so many in a row, a hit is no longer looked at
+    SHORTEST_WINDOW = 8
 
 cdef float FIRST_SURVIVAL = 0.85
 cdef float LEARNING = 1.0 / 32
@@ -86,6 +87,6 @@ cdef class Runs:
         So do Gill and Bathen ("AMP: Adaptive Multi-stream Prefetching in a Shared Cache", FAST 2007).
         """
         if first_unread < run.read_to:
-            run.most_blocks //= 2
+            run.most_blocks, run.read_to = max(run.most_blocks // 2, <uint32_t>SHORTEST_WINDOW), 0
         else:
             run.most_blocks = min(run.most_blocks + run.most_blocks // 8 + 1, <uint32_t>LONGEST_BLOCKS)

@@ -6,6 +6,8 @@ among the blocks whose hash lies under a threshold, and scaled up. A full sample
 
 Each sampled access takes the next stamp and retires its block's previous one, so the distance is the number
 of current stamps after that one: a count of bits, with no tree to walk.
+
+Each access also bears its share of the time that a disk would take over its request.
 """
 
 cimport cython
@@ -47,8 +49,9 @@ cdef class Sampler:
         """Forgets every access."""
         self.weight = self.first_weight
         self.threshold = UINT64_MAX if self.weight == 1 else <uint64_t>ldexp(1 / self.weight, 64)
-        self.accesses = 0
-        self.first_accesses = 0
+        self.accesses = self.seeks = 0
+        self.first_accesses = Tally(0, 0)
+        memset(self.ends, 0, sizeof(self.ends))
         self.clock = 1
         memset(self.reuses, 0, sizeof(self.reuses))
         self.renumber()
@@ -59,45 +62,47 @@ cdef class Sampler:
 
     @property
     def distinct_blocks(self):
-        return min(round(self.first_accesses), self.accesses)
+        return min(round(self.first_accesses.blocks), self.accesses)
 
     def access_runs(self, const int64_t[::1] first_keys, const int64_t[::1] counts):
-        """Accesses `counts[i]` consecutive keys from `first_keys[i]`, for each i in turn."""
+        """A request for `counts[i]` consecutive keys from `first_keys[i]`, for each i in turn."""
         cdef Py_ssize_t run
-        cdef int64_t key
         if first_keys.shape[0] != counts.shape[0]:
             raise ValueError("each run needs a first key and a count")
         for run in range(counts.shape[0]):
-            for key in range(first_keys[run], first_keys[run] + counts[run]):
-                self.access(key)
+            self.access(first_keys[run], counts[run])
 
-    def curve(self):
+    def curve(self, bint by_time=False):
         """(cache size in blocks, hit ratio), rising in steps of about 2% until no more is to be gained.
 
         Misses are estimated and divided by the true number of accesses. So it matters little whether the
         few hottest blocks, which hardly ever miss, happen to be in the sample (the paper's SHARDS-adj).
+
+        `by_time` gives the share of a disk's time that the hits save, in place of their ratio.
         """
-        cdef double misses = self.first_accesses
+        cdef double misses = self.first_accesses.time if by_time else self.first_accesses.blocks
+        cdef double total = self.accesses + by_time * self.seeks * SEEK_BLOCKS
         cdef int bin
         cdef int last = BINS - 1
         if not self.samples:
             return []
-        while last > bin_of(self.weight) and not self.reuses[last]:
+        while last > bin_of(self.weight) and not self.reuses[last].blocks:
             last -= 1
         points = {}
         for bin in range(last, bin_of(self.weight) - 1, -1):
             # Below 32 blocks, several edges round up to one size; the highest of them holds.
-            points.setdefault(int(ceil(edge(bin + 1))), max(0.0, 1 - misses / self.accesses))
-            misses += self.reuses[bin]
+            points.setdefault(int(ceil(edge(bin + 1))), max(0.0, 1 - misses / total))
+            misses += self.reuses[bin].time if by_time else self.reuses[bin].blocks
         return sorted(points.items())
 
-    cdef void record(self, uint64_t hashed) noexcept:
+    cdef void record(self, uint64_t hashed, double time) noexcept:
         cdef uint32_t place = self.place(hashed)
         cdef uint32_t stamp = self.table[place]
+        cdef Tally* tally = &self.first_accesses
         if stamp:
-            self.reuses[bin_of(self.retire(stamp) * self.weight)] += self.weight
-        else:
-            self.first_accesses += self.weight
+            tally = &self.reuses[bin_of(self.retire(stamp) * self.weight)]
+        tally.blocks += self.weight
+        tally.time += self.weight * time
         self.push(place, hashed)
         while self.samples == MOST_SAMPLES:
             self.threshold -= self.threshold // 8

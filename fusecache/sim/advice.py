@@ -1,13 +1,14 @@
-"""From a curve of hit ratio against cache size to the size worth buying.
+"""From curves against cache size to the size worth buying.
 
-Users feel time, not hits: with a backing device a hundred times slower than the cache, going from 98% to 99%
-of hits is a third faster, and going from 10% to 20% only a ninth. So sizes are compared by mean access time.
+Users feel time, not hits. A hit in a stream saves a disk far less than one that spares it a seek. And with a
+disk a hundred times slower than the cache, going from 98% to 99% of its time saved is a third faster, and
+going from 10% to 20% only a ninth. So sizes are compared by mean access time.
 """
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from fusecache.policy.shards import Sampler
 from fusecache.sim.curve import Curve, Point
@@ -20,22 +21,27 @@ FEWEST_ACCESSES = 10_000
 MOST_TABLE_ROWS = 14
 
 
-def curve_of(trace: Iterable[Requests]) -> Curve:
-    sampler = Sampler(rate=1)
-    for requests in trace:
-        sampler.access_runs(*requests.block_runs())
-    return Curve.of(sampler)
-
-
-def speedup(hit_ratio: float) -> float:
+def speedup(time_saved: float) -> float:
     """Against having no cache."""
-    return MISS_COST / (hit_ratio + (1 - hit_ratio) * MISS_COST)
+    return MISS_COST / (time_saved + (1 - time_saved) * MISS_COST)
 
 
 @dataclass(frozen=True)
 class Advice:
     curve: Curve
-    capacity_bytes: int | None = None  # of the pool, where the curve comes from a mount
+    saved: Curve  # by time
+    capacity_bytes: int | None = None  # of the pool, where the curves come from a mount
+
+    @classmethod
+    def of(cls, trace: Iterable[Requests]) -> Self:
+        sampler = Sampler(rate=1)
+        for requests in trace:
+            sampler.access_runs(*requests.block_runs())
+        return cls(Curve.of(sampler), Curve.of(sampler, by_time=True))
+
+    @property
+    def best_time_saved(self) -> float:
+        return self.saved.points[-1].hit_ratio if self.saved.points else 0.0
 
     @property
     def best_hit_ratio(self) -> float:
@@ -44,10 +50,10 @@ class Advice:
     @property
     def size_bytes(self) -> int:
         """0 if no cache is worth buying."""
-        wanted = speedup(self.best_hit_ratio) / TOLERANCE
+        wanted = speedup(self.best_time_saved) / TOLERANCE
         if wanted <= 1:
             return 0
-        return _round_up(next(size for size, ratio in self.curve.points if speedup(ratio) >= wanted))
+        return _round_up(next(size for size, ratio in self.saved.points if speedup(ratio) >= wanted))
 
     def table(self) -> list[Point]:
         """Powers of two up to where the curve ends, with the advised size and the present one among them."""
@@ -69,7 +75,10 @@ class Advice:
     def _verdict(self) -> str:
         size, best = self.size_bytes, f"{self.best_hit_ratio:.1%}"
         if not size:
-            return f"no cache is worth buying for its hits: at any size, at most {best} of accesses would hit"
+            return (
+                f"no cache is worth buying for its hits: at any size, at most {best} of accesses would hit, "
+                f"which saves {self.best_time_saved:.1%} of a disk's time"
+            )
         ratio = f"{self.curve.hit_ratio(size):.1%}"
         limit = "more" if ratio == best else f"more than {best}"
         return (
@@ -94,11 +103,16 @@ class Advice:
             "advised_bytes": self.size_bytes,
             "advised_hit_ratio": round(self.curve.hit_ratio(self.size_bytes), 6),
             "best_hit_ratio": round(self.best_hit_ratio, 6),
-            "curve": [
-                {"cache_bytes": size, "hit_ratio": round(ratio, 6)} for size, ratio in self.curve.points
-            ],
+            "advised_time_saved": round(self.saved.hit_ratio(self.size_bytes), 6),
+            "best_time_saved": round(self.best_time_saved, 6),
+            "curve": _rows(self.curve, "hit_ratio"),
+            "time_saved_curve": _rows(self.saved, "time_saved"),
             "advice": self.sentence(),
         }
+
+
+def _rows(curve: Curve, column: str) -> list[dict[str, float]]:
+    return [{"cache_bytes": size, column: round(ratio, 6)} for size, ratio in curve.points]
 
 
 def _round_up(size_bytes: int) -> int:

@@ -10,17 +10,18 @@ def plot_advice(advice: Advice, path: str) -> None:
     axes = figure.subplots()
     if table := advice.table():
         sizes = sorted({size for size, _ in advice.curve.points + table if size >= table[0].cache_bytes})
-        axes.plot(sizes, [100 * advice.curve.hit_ratio(size) for size in sizes], label="LRU, starting empty")
+        axes.plot(sizes, [100 * advice.curve.hit_ratio(size) for size in sizes], label="hits under LRU")
+        axes.plot(sizes, [100 * advice.saved.hit_ratio(size) for size in sizes], label="a disk's time saved")
         for size, name, mark in (
             (advice.size_bytes, "worth buying", "o"),
             (advice.capacity_bytes, "present", "s"),
         ):
             if size:
                 axes.plot(
-                    size, 100 * advice.curve.hit_ratio(size), mark, label=f"{name}: {format_size(size)}"
+                    size, 100 * advice.saved.hit_ratio(size), mark, label=f"{name}: {format_size(size)}"
                 )
         axes.set_xscale("log", base=2)
         axes.xaxis.set_major_formatter(lambda size, _: format_size(size))
-    axes.set(xlabel="Cache size", ylabel="Hit ratio (%)", ylim=(0, 100))
+    axes.set(xlabel="Cache size", ylabel="%", ylim=(0, 100))
     axes.set_title(advice.sentence(), wrap=True, fontsize="medium")
     save_figure(figure, path)

@@ -16,7 +16,10 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Curve:
-    """What an LRU cache that started empty would have achieved. Beyond the last point, the curve is flat."""
+    """What an LRU cache that started empty would have achieved. Beyond the last point, the curve is flat.
+
+    In a curve by time, each hit counts for the time that it saves a disk.
+    """
 
     block_accesses: int
     distinct_bytes: int
@@ -24,8 +27,8 @@ class Curve:
     points: list[Point]
 
     @classmethod
-    def of(cls, sampler: Sampler) -> Self:
-        points = [Point(blocks * BLOCK_BYTES, ratio) for blocks, ratio in sampler.curve()]
+    def of(cls, sampler: Sampler, by_time: bool = False) -> Self:
+        points = [Point(blocks * BLOCK_BYTES, ratio) for blocks, ratio in sampler.curve(by_time)]
         return cls(sampler.accesses, sampler.distinct_blocks * BLOCK_BYTES, sampler.rate, points)
 
     def hit_ratio(self, cache_bytes: int) -> float:
@@ -38,12 +41,12 @@ class Curve:
         share = (cache_bytes - low.cache_bytes) / (high.cache_bytes - low.cache_bytes)
         return low.hit_ratio + share * (high.hit_ratio - low.hit_ratio)
 
-    def text(self) -> str:
+    def text(self, column: str = "hit_ratio") -> str:
         lines = [
             f"block_accesses {self.block_accesses}",
             f"distinct_bytes {self.distinct_bytes}",
             f"sampling_rate {self.sampling_rate:.6g}",
-            "cache_bytes hit_ratio",
+            f"cache_bytes {column}",
             *(f"{size} {ratio:.6f}" for size, ratio in self.points),
         ]
         return "\n".join(lines) + "\n"

@@ -16,8 +16,8 @@ from fusecache.tunables import PoolSettings
 from tests.bench.hit_ratio import (
     TRACES,
     blocks_of,
-    lru_miss_ratio,
     name_of,
+    plain_lru,
     print_table,
     requests_of,
     setup_for,
@@ -40,7 +40,7 @@ def accuracy(path: Path) -> tuple[list[str], list[str]]:
     trace = requests_of(path)
     blocks = blocks_of(trace)
     sizes = (len(np.unique(blocks)) * FRACTIONS).astype(int).tolist()
-    exact = np.array([1 - lru_miss_ratio(blocks, size) for size in sizes])
+    exact = np.array([1 - plain_lru(trace, size)[0] for size in sizes])
     advised, live = (
         np.array([curve.hit_ratio(size * BLOCK_BYTES) for size in sizes])
         for curve in (sampled_curve(trace, 1), sampled_curve(trace, LIVE_RATE))

@@ -64,7 +64,7 @@ async def test_clean_hits_come_from_the_disk_and_dirty_ones_do_not(autojump_cloc
 async def test_a_read_that_the_disk_fails_falls_back_on_the_slow_cache(autojump_clock):
     rig = Rig()
     rig.disk.poke(MIB, DATA)
-    async with rig.image() as image:
+    async with rig.image(readahead=0) as image:
         await congest_reads(rig, image, MIB)
         fault = rig.disk.fail(Op.READ)
         assert (await image.read(MIB, 4096), fault.hits) == (DATA[:4096], 1)

@@ -51,7 +51,7 @@ async def test_a_read_right_behind_a_miss_does_not_miss_it_again(
 ):
     rig, data = Rig(cache_timing=Delays(0.001, 1)), noise(16384)
     rig.disk.poke(2 * MIB, data)
-    async with rig.image("writethrough") as image:
+    async with rig.image("writethrough", readahead=0) as image:
         await image.read(2 * MIB, 4608)
         before = rig.disk.read_bytes
         assert await image.read(2 * MIB + offset, length) == data[offset : offset + length]

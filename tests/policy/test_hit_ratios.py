@@ -10,11 +10,21 @@ import pytest
 from click.testing import CliRunner
 
 from fusecache.sim.replay import replay
+from fusecache.sim.tariffs import DISK, NETWORK
 from fusecache.sim.traces.requests import Requests
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.tunables import POLICIES, PoolSettings
 from tests.bench import hit_ratio
-from tests.bench.hit_ratio import TRACES, cases_of, copy_share, lru_miss_ratio, measure, setup_for, traces_in
+from tests.bench.hit_ratio import (
+    TRACES,
+    cases_of,
+    copy_share,
+    measure,
+    plain_lru,
+    setup_for,
+    time_share,
+    traces_in,
+)
 from tests.experiments.moving_hot_set import moving_hot_set
 from tests.policy.loads import zipf
 
@@ -54,7 +64,7 @@ def test_the_default_beats_lru_where_it_can_and_stays_close_elsewhere(shape):
     make, most = SHAPES[shape]
     blocks = make(np.random.default_rng(0))
     counts = replay(trace_of(blocks), setup_for(CAPACITY, DEFAULT))
-    assert counts.miss_ratio <= most * lru_miss_ratio(blocks, CAPACITY)
+    assert counts.miss_ratio <= most * plain_lru(trace_of(blocks), CAPACITY)[0]
     assert copy_share(counts) <= 0.5
 
 
@@ -80,6 +90,9 @@ def test_the_default_meets_its_bar_on_real_traces():
     assert statistics.geometric_mean(relative) <= 0.92
     assert max(relative) <= 1.05
     assert statistics.mean(copy_share(counts) for _, counts in runs) <= 0.5
+    disk, network = ([time_share(*run, tariff) for run in runs] for tariff in (DISK, NETWORK))
+    assert statistics.geometric_mean(disk) <= 0.5 and max(disk) <= 0.65
+    assert statistics.geometric_mean(network) <= 0.35
 
 
 def test_the_table_has_every_policy_beside_lru(tmp_path):
@@ -121,7 +134,7 @@ def test_a_mount_gives_the_simulators_hit_ratio(scratch):
     writes = STEPS[:8000] % 7 == 0
     trace, setup = trace_of(zipf(8000, 8000, 0.8), writes), setup_for(1024, DEFAULT)
     # Paced writeback goes by the clock, so a slower machine would have more clean blocks to choose from.
-    setup = replace(setup, device_settings=setup.device_settings | {"writeback_running": 0})
+    setup = replace(setup, device_settings=setup.device_settings | {"writeback_running": 0, "readahead": 0})
     simulated = 1 - replay(trace, setup).backing_read_bytes / BLOCK_BYTES / np.count_nonzero(~writes)
     assert hit_ratio_on_a_mount(scratch, trace, setup) == pytest.approx(simulated, abs=0.02)
 

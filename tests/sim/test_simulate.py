@@ -39,9 +39,14 @@ def trace(tmp_path):
 def test_each_block_touched_is_an_access_and_misses_once(simulate, trace, timed):
     requests = [("R", 0, 8192), ("R", 4095, 2), ("W", 8192, 4096), ("R", 4096, 12288), ("W", 512, 512)]
     rows = [(50_000 * at, *request) for at, request in enumerate(requests)]
-    figures = simulate(trace(rows), "--cache-size=8M", "--set=writeback_running=0", *timed)
+    figures = simulate(
+        trace(rows), "--cache-size=8M", "--set=writeback_running=0", "--set=readahead=0", *timed
+    )
     assert (figures["block_accesses"], figures["block_misses"], figures["miss_ratio"]) == (9, 4, 4 / 9)
     assert (figures["backing_read_bytes"], figures["backing_write_bytes"]) == (3 * 4096, 0)
+    assert (figures["backing_reads"], figures["backing_read_seeks"]) == (2, 2)
+    assert figures["disk_read_seconds"] == pytest.approx(2 * 0.008 + 3 * 4096 / 150e6)
+    assert figures["network_read_seconds"] == pytest.approx(2 * 0.002 + 3 * 4096 / 250e6)
     assert (figures["cache_stored_bytes"], figures["dirty_bytes"]) == (5 * 4096, 2 * 4096)
     assert figures["cache_write_bytes"] >= figures["cache_stored_bytes"]
 

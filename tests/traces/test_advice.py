@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from fusecache.policy.shards import LIVE_RATE, Sampler
-from fusecache.sim.advice import Advice, curve_of
+from fusecache.sim.advice import Advice
 from fusecache.sim.curve import Curve, Point
 from fusecache.sim.traces.reader import read_trace
 from tests.traces.exact import lru_hit_ratio
@@ -73,7 +73,8 @@ def test_a_curve_survives_its_control_file():
 
 def advice(ratios, capacity=None):
     points = [Point(size * MIB, ratio) for size, ratio in ratios.items()]
-    return Advice(Curve(10**6, 0, 1, points), capacity)
+    curve = Curve(10**6, 0, 1, points)
+    return Advice(curve, curve, capacity)
 
 
 def test_the_advised_size_is_within_a_tenth_of_the_best_access_time():
@@ -112,7 +113,22 @@ def test_advise_gives_json_and_a_plot(tmp_path):
     figures = json.loads(advise("/dev/stdin", "--json", "--plot", tmp_path / "c.png", text=LOOP).stdout)
     assert (figures["block_accesses"], figures["advised_bytes"]) == (76_800, 30 * MIB)
     assert figures["curve"][-1] == {"cache_bytes": 30 * MIB, "hit_ratio": 0.9}
+    assert figures["time_saved_curve"][-1] == {"cache_bytes": 30 * MIB, "time_saved": 0.9}
     assert (tmp_path / "c.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_room_is_advised_for_the_hits_that_save_seeks_and_not_for_those_in_a_stream():
+    rng, rows = np.random.default_rng(0), ["op,offset,length\n"]
+    for step in range(300):  # two rounds of a backup, beside scattered reads that never quite repeat
+        rows.append(f"R,{step % 150 * MIB},{MIB}\n")
+        blocks = [*rng.integers(0, 200, 40), *rng.integers(0, 10**8, 10)]
+        rows += [f"R,{(1 << 30) + block * 16384},4096\n" for block in blocks]
+    figures = json.loads(advise("-", "--json", text="".join(rows)).stdout)
+    assert figures["advised_bytes"] < 50 * MIB  # the backup would need 200
+    assert figures["advised_hit_ratio"] < 0.15 and figures["best_hit_ratio"] > 0.5
+    seek, megabyte = 0.008, MIB / 150e6
+    saved = ((300 * 40 - 200) * seek + 150 * megabyte) / (300 * 50 * seek + 300 * megabyte)
+    assert figures["best_time_saved"] == pytest.approx(saved, abs=0.02)
 
 
 def test_advise_explains_a_bad_source(tmp_path):
@@ -126,7 +142,7 @@ def test_advise_explains_a_bad_source(tmp_path):
 def test_public_traces_give_the_published_lru_figures(name):
     if not (TRACES / "reference.csv").exists():
         pytest.skip(f"the public traces are not in {TRACES}")
-    curve = curve_of(read_trace(TRACES / f"{name}.csv.xz"))
+    curve = Advice.of(read_trace(TRACES / f"{name}.csv.xz")).curve
     rows = csv.DictReader((TRACES / "reference.csv").read_text().splitlines())
     rows = [row for row in rows if (row["trace"], row["algorithm"]) == (name, "LRU")]
     assert len(rows) == 2

@@ -18,7 +18,7 @@ cdef class Ahead(Router):
     cdef list windows     # under way
     cdef list unreadable  # windows that failed, as (first, end)
     cdef object losses    # of the backing device, when last looked at
-    cdef Io timed         # one read at a time is
+    cdef Io timed         # the one read whose latency is being taken
     cdef double timed_since
     cdef bint timed_continues, timed_queues
     cdef uint64_t read_end
@@ -36,7 +36,7 @@ cdef class Ahead(Router):
     cdef int read_rest(self, Request request, uint64_t first, uint64_t end, list unread) except -1
     cdef Keys keys(self, uint64_t first, uint64_t end) noexcept
     cdef Span trimmed(self, Keys wanted, Keys needed) except *
-    cdef bint is_at_hand(self, uint64_t block, bint cached) except -1
+    cdef bint is_at_hand(self, uint64_t block) except -1
     cdef bint open_window(self, Keys wanted, Keys needed, list parts) except -1
     cdef int window_read(self, Window window, int error) except -1
 

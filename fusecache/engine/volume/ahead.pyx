@@ -25,11 +25,6 @@ cdef enum:
     MOST_ARRIVING = FRAMES // 2  # blocks, in the whole pool
     MOST_UNREADABLE = 32
 
-cdef int KNOB = 0
-def tune(a):
-    global KNOB
-    KNOB = a
-
 
 @cython.final
 cdef class Part(Io):
@@ -186,8 +181,8 @@ cdef class Ahead(Router):
     cdef int read_rest(self, Request request, uint64_t first, uint64_t end, list unread) except -1:
         """Learns from a miss of these blocks, and reads the parts of it that were not at hand."""
         cdef Part part
-        cdef Keys wanted
-        self.planner.miss(self.keys(request.first, request.end_block), self.keys(first, end), self.probation.shadows)
+        cdef Keys wanted, asked = self.keys(request.first, request.end_block)
+        self.planner.miss(asked, self.keys(first, end), self.probation.shadows)
         if not unread:
             wanted = self.planner.next_window()
             if wanted.first < wanted.end:
@@ -206,20 +201,20 @@ cdef class Ahead(Router):
         return 0
 
     cdef Span trimmed(self, Keys wanted, Keys needed) except *:
-        """The blocks, without those at either end that are at hand or beyond the device."""
+        """The device's blocks, without those at the edges that are in memory, cached or on their way."""
         cdef uint64_t base = make_key(self.device_id, 0)
         cdef uint64_t first = wanted.first - base
         cdef uint64_t end = min(wanted.end - base, (self.size_bytes + BLOCK - 1) // BLOCK)
-        while end > needed.end - base and self.is_at_hand(end - 1, KNOB & 1 or (KNOB & 2 and self.planner.extent == 1)):
+        while end > needed.end - base and self.is_at_hand(end - 1):
             end -= 1
         if first != self.read_end // BLOCK:
-            while first < needed.first - base and self.is_at_hand(first, False):
+            while first < needed.first - base and self.is_at_hand(first):
                 first += 1
         return Span(first, max(first, end))
 
-    cdef bint is_at_hand(self, uint64_t block, bint cached) except -1:
+    cdef bint is_at_hand(self, uint64_t block) except -1:
         cdef uint64_t key = make_key(self.device_id, block)
-        return self.probation.find(key) or self.window_with(block) is not None or (cached and find(self.index, key) != NO_SLOT)
+        return self.probation.find(key) or find(self.index, key) != NO_SLOT or self.window_with(block) is not None
 
     cdef bint open_window(self, Keys wanted, Keys needed, list parts) except -1:
         """Says whether it has. A device in trouble is asked for no more than is needed."""

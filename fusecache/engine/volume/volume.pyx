@@ -31,7 +31,7 @@ cdef class Volume(Reader):
         self.sampler, self.streams = sampler, Streams()
 
     cpdef start(self, Request request):
-        cdef uint64_t block, room = self.size_bytes - min(request.offset, self.size_bytes)
+        cdef uint64_t room = self.size_bytes - min(request.offset, self.size_bytes)
         request.handler, request.began_ns, request.obstacle = self, now_ns(), ORDINARY
         if request.op == FLUSH:
             return self.begin_flush(request)
@@ -52,8 +52,7 @@ cdef class Volume(Reader):
                 and self.streams.follow(request.offset, request.length, self.second) >= self.sequential_cutoff
             )
             self.counters.block_accesses += request.end_block - request.first
-            for block in range(request.first, request.end_block):
-                self.sampler.access(make_key(self.device_id, block))
+            self.sampler.access(make_key(self.device_id, request.first), request.end_block - request.first)
         if request.op == READ:
             self.read(request)
         elif request.op == ZERO or not self.try_write(request):
