@@ -8,15 +8,16 @@ import click
 
 from fusecache.text import counted, printable
 from fusecache.units import format_duration, format_size
+from fusecache_cli import answers
 from fusecache_cli.client import Json
+from fusecache_cli.wording import names, percent
 
 _LABEL_WIDTH = 9
-_MOST_NAMES = 3
-_MOST_PROBLEMS = 8
+_MOST_JOBS = 8
 
 
 def summary(status: Json, width: int) -> list[str]:
-    """The answers: is it healthy, what is dirty, is the cache helping, is anything slowing writers."""
+    """The three answers, and then the figures behind them."""
     devices = status["devices"]
     problems = status["problems"]
     verdict = click.style(
@@ -26,15 +27,17 @@ def summary(status: Json, width: int) -> list[str]:
     )
     uptime = f", up {format_duration(round(status['uptime_seconds']))}"
     room = width - len(click.unstyle(verdict)) - len(uptime) - 2
-    answers = [("Problem", problem) for problem in problems[:_MOST_PROBLEMS]]
-    if len(problems) > _MOST_PROBLEMS:
-        answers.append(("", f"and {len(problems) - _MOST_PROBLEMS} more, which --json lists"))
-    answers += [("Cache", _cache(status)), ("Reads", _reads(devices)), ("Dirty", _dirty(devices))]
-    answers += [("Writers", _writers(status))]
-    answers += [("Pinned", _pinned(devices))] if status["pool"]["pinned_bytes"] else []
-    answers += [("Running", _job(job)) for job in status["jobs"][:_MOST_PROBLEMS]]
     head = f"{_fit(printable(status['mountpoint']), room, keep_end=True).rstrip()}: {verdict}{uptime}"
-    return [head, "", *(line for label, text in answers for line in _paragraph(label, text, width))]
+    first = [("Safe", answers.safety(status)), ("Helping", answers.benefit(status))]
+    first += [("To do", task) for task in answers.tasks(status)]
+    figures = [("Cache", _cache(status)), ("Reads", _reads(devices)), ("Dirty", _dirty(devices))]
+    figures += [("Writers", _writers(status))]
+    figures += [("Pinned", _pinned(devices))] if status["pool"]["pinned_bytes"] else []
+    figures += [("Running", _job(job)) for job in status["jobs"][:_MOST_JOBS]]
+    lines = [head]
+    for part in (first, figures):
+        lines += ["", *(line for label, text in part for line in _paragraph(label, text, width))]
+    return lines
 
 
 def _paragraph(label: str, text: str, width: int) -> list[str]:
@@ -50,7 +53,7 @@ def _paragraph(label: str, text: str, width: int) -> list[str]:
 def _cache(status: Json) -> str:
     pool = status["pool"]
     if not status["caches"]:
-        return "none; add one with `fusecache register MNT --cache CACHE`"
+        return "none"
     return (
         f"{format_size(pool['used_bytes'])} of {format_size(pool['capacity_bytes'])} used, "
         f"{pool['available_percent']}% available, policy {pool['policy']}"
@@ -62,10 +65,7 @@ def _reads(devices: list[Json]) -> str:
     total = hit + miss + bypass
     if not total:
         return "none yet"
-    return (
-        f"{percent(hit, total)} of {format_size(total)} came from the cache; "
-        f"{percent(miss, total)} missed, {percent(bypass, total)} bypassed it"
-    )
+    return f"{percent(hit, total)} hit, {percent(miss, total)} missed, {percent(bypass, total)} bypassed"
 
 
 def _dirty(devices: list[Json]) -> str:
@@ -74,9 +74,9 @@ def _dirty(devices: list[Json]) -> str:
         return "nothing"
     amount = format_size(sum(each["dirty_bytes"] for each in dirty))
     if failing := [each for each in dirty if each["writeback"]["state"] == "failing"]:
-        return f"{amount}; writeback is failing on {_names(failing)}, so it stays in the cache"
+        return f"{amount}; writeback is failing on {names(failing)}, so it stays in the cache"
     if paused := [each for each in dirty if each["writeback"]["state"] == "paused"]:
-        return f"{amount}; writeback is paused on {_names(paused)}, but `fusecache drain` works"
+        return f"{amount}; writeback is paused on {names(paused)}, but `fusecache drain` works"
     return f"{amount}, {_outlook([each['writeback'] for each in dirty])}"
 
 
@@ -108,7 +108,7 @@ def _writers(status: Json) -> str:
             else "the disk's speed"
         )
         return (
-            f"throttled on {_names(slowed)} to a ratio of {worst['ratio']:.2f} of {speed}, "
+            f"throttled on {names(slowed)} to a ratio of {worst['ratio']:.2f} of {speed}, "
             f"as dirty data is filling the cache; {pauses}"
         )
     if status["pool"]["at_cutoff"] and any(each["mode"] == "writeback" for each in devices):
@@ -118,28 +118,13 @@ def _writers(status: Json) -> str:
 
 def _pinned(devices: list[Json]) -> str:
     pinning = [each for each in devices if each["pinned_bytes"]]
-    return f"{format_size(sum(each['pinned_bytes'] for each in pinning))} of {_names(pinning)}"
+    return f"{format_size(sum(each['pinned_bytes'] for each in pinning))} of {names(pinning)}"
 
 
 def _job(job: Json) -> str:
     total = job["total_bytes"]
     done = f", {percent(job['done_bytes'], total)} of {format_size(total)}" if total else ""
     return f"{job['kind']} of {'all devices' if job['device'] == 'pool' else job['device']}{done}"
-
-
-def _names(devices: list[Json]) -> str:
-    more = len(devices) - _MOST_NAMES
-    return ", ".join(each["name"] for each in devices[:_MOST_NAMES]) + (
-        f" and {more} more" if more > 0 else ""
-    )
-
-
-def percent(part: float, whole: float) -> str:
-    """Never 0% for something, nor 100% for less than all."""
-    if not whole:
-        return "-"
-    share = round(100 * part / whole)
-    return "<1%" if part and not share else ">99%" if part < whole and share == 100 else f"{share}%"
 
 
 def table(

@@ -9,7 +9,8 @@ import click
 from fusecache.units import format_size
 from fusecache_cli.client import Client, Json
 from fusecache_cli.live import mnt_argument
-from fusecache_cli.report import percent, summary, table
+from fusecache_cli.report import summary, table
+from fusecache_cli.wording import percent
 
 
 def render(status: Json, width: int) -> list[str]:
@@ -18,8 +19,6 @@ def render(status: Json, width: int) -> list[str]:
         header = ("IMAGE", "SIZE", "MODE", "STATE", "DIRTY", "HITS", "BACKING")
         rows = [_device_row(device) for device in status["devices"]]
         lines += ["", *table(header, rows, width, right=("SIZE", "DIRTY", "HITS"))]
-    else:
-        lines += ["", "No images; add one with `fusecache register MNT --backing NAME=DEVICE`."]
     if status["caches"]:
         rows = [_cache_row(cache) for cache in status["caches"]]
         lines += [
@@ -53,10 +52,9 @@ def _cache_row(cache: Json) -> list[str]:
 def command(mnt: str, as_json: bool) -> None:
     """Show a mount's health and figures.
 
-    It says whether all is well, how much is dirty and when that will be drained,
-    whether the cache helps, and whether writers are being slowed. The figures
-    count from the mount's start. The exit status is 0 whenever the mount answers;
-    scripts find its health in "problems".
+    It says first whether the data is safe, whether the cache helps, and what there
+    is to do. The figures count from the mount's start. The exit status is 0
+    whenever the mount answers; scripts find its health in "problems".
 
     \b
     Examples:

@@ -18,7 +18,8 @@ from fusecache.units import format_size
 from fusecache_cli.client import Client, Json
 from fusecache_cli.live import mnt_argument
 from fusecache_cli.params import SECONDS
-from fusecache_cli.report import percent, summary, table
+from fusecache_cli.report import summary, table
+from fusecache_cli.wording import percent
 
 _BARS = "▁▂▃▄▅▆▇█"
 _ASCII_BARS = "_.:-=+*#"

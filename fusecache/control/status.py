@@ -12,6 +12,7 @@ from fusecache.control.figures import available_percent, cache_wear
 from fusecache.devices.core import Op
 from fusecache.engine.image.image import Image
 from fusecache.engine.image.warming import pinned_ranges
+from fusecache.engine.ranges import Ranges
 from fusecache.engine.writeback.writeback import Gear
 from fusecache.store.cache import Cache
 from fusecache.text import redacted
@@ -97,9 +98,13 @@ def _device(context: Context, image: Image) -> Json:
         "readahead_used_bytes": counts["readahead_used_bytes"],
         "readahead_wasted_bytes": image.volume.readahead_wasted_bytes,
         "written_bytes": counts["written_bytes"],
-        "read_seconds": _mean(counts["latency_ns"][Op.READ] / 1e9, sum(counts["latency_bins"][Op.READ])),
-        "backing_read_seconds": _mean(image.backing.device.read_seconds, image.backing.device.reads_done),
         "reads": sum(counts["latency_bins"][Op.READ]),
+        "read_seconds": round(counts["latency_ns"][Op.READ] / 1e9, 6),
+        "backing_reads": image.backing.device.reads_done,
+        "backing_read_seconds": round(image.backing.device.read_seconds, 6),
+        "lost_bytes": Ranges(
+            [*image.damage.damaged(), *image.damage.lost(), *image.backing.lost]
+        ).total_bytes,
         "io_errors": image.backing.device.errors,
         "failed_requests": counts["failed_requests"],
         "pinned_bytes": sum(length for _, length in pins),
@@ -113,10 +118,6 @@ def _device(context: Context, image: Image) -> Json:
         },
         "problems": [redacted(problem) for problem in image.problems()],
     }
-
-
-def _mean(seconds: float, count: int) -> float | None:
-    return round(seconds / count, 9) if count else None
 
 
 def _writeback(image: Image) -> Json:

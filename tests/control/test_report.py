@@ -9,9 +9,9 @@ import trio
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
 from fusecache.engine.manage.register_backing import add_backing
-from fusecache_cli.report import percent
 from fusecache_cli.status import render
 from fusecache_cli.top import Watch
+from fusecache_cli.wording import percent
 from tests.control.shell import shell_on
 from tests.rig import KIB, MIB, Rig, noise
 
@@ -44,6 +44,52 @@ async def test_status_names_a_failing_device_and_the_range(autojump_clock):
         await trio.sleep(120)
         text = said(shell)
         assert "1 problem" in text and "1M:8k" in text and "writeback is failing on data" in text
+        assert "Safe At risk: 8 KiB of dirty data is only in the cache" in text
+        assert "To do data: writeback to" in text
+
+
+async def test_status_begins_with_safety_benefit_and_what_to_do(autojump_clock):
+    async with shell_on(Rig(), "writeback", sequential_cutoff=0) as shell:
+        image = shell.pool.images["data"]
+        assert re.match(
+            r"/mnt/fc: healthy, up \w+ \w+ Safe Yes: .* Helping Too early .* To do Nothing", said(shell)
+        )
+        await image.read(0, 64 * KIB)
+        assert "Helping Hardly with reads: 0% of 64 KiB" in said(shell)
+        for _ in range(3):
+            await image.read(0, 64 * KIB)
+        assert "Helping Yes: 75% of 256 KiB read came from the cache To do" in said(shell)
+        await shell.echo("0", "data/writeback_running")
+        await image.write(0, noise(8 * KIB))
+        assert "Safe Yes, as long as the cache lasts: it alone has 8 KiB of dirty data" in said(shell)
+        assert "To do Write 1 to writeback_running of data" in said(shell)
+        await shell.echo("none", "data/cache_mode")
+        assert "Helping No: nothing is being cached" in said(shell)
+
+
+async def test_status_compares_a_read_with_one_from_the_disk(autojump_clock):
+    async with shell_on(Rig(disk_timing=Latency(0.5)), sequential_cutoff=0) as shell:
+        for number in range(200):
+            await shell.pool.images["data"].read(number % 100 * 8 * KIB, 4 * KIB)
+        assert "50% of 800 KiB read" in said(shell) and "one from the disks 500 ms" in said(shell)
+
+
+async def test_data_is_not_called_safe_while_a_disk_hangs_or_after_it_dropped_writes(autojump_clock):
+    rig = Rig()
+    async with shell_on(rig) as shell:
+        image = shell.pool.images["data"]
+        async with trio.open_nursery() as nursery:
+            rig.disk.hang()
+            nursery.start_soon(image.read, MIB, 4 * KIB)
+            await trio.sleep(20)
+            assert "Safe Cannot tell" in said(shell) and "has not answered for" in said(shell)
+            rig.disk.release()
+        assert "healthy" in said(shell)
+        await image.write(0, noise(8 * KIB))
+        rig.disk.fail(Op.FLUSH)
+        with pytest.raises(OSError):
+            await image.flush()
+        assert "Safe No: 8 KiB of data is damaged or may be lost" in said(shell)
 
 
 async def test_status_says_who_is_throttled(autojump_clock):
@@ -82,7 +128,7 @@ async def test_top_shows_rates_and_the_busiest_images(autojump_clock):
     words = [" ".join(line.split()) for line in lines]
     assert "Read 128 KiB/s ▁█ max 128 KiB" in words
     assert "d29 128 KiB 75% 0 B 0 B 0 B clean" in words
-    assert words[-1] == "and 22 more"
+    assert words[-1] == "and 26 more"
 
 
 @pytest.mark.parametrize(
