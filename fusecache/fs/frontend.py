@@ -18,6 +18,7 @@ from fusecache.fs.images import Images
 from fusecache.fs.operations import Operations
 from fusecache.fs.relay import Relay
 from fusecache.fs.requests import Requests
+from fusecache.fs.seams import Seams
 from fusecache.fs.session import Session
 
 DISCARD_PATIENCE_SECONDS = 3.0
@@ -37,11 +38,13 @@ class Frontend:
     ) -> None:
         self._session, self._fuse_fd, self._nursery = session, fuse_fd, nursery
         self._images = Images(pool, session, fuse_fd, nursery)
-        self._operations = Operations(pool, self._images, ControlTree(pool, chores, self._images), session)
+        self._seams = Seams(pool, self._images, session.ledger.seams, nursery)
+        tree = ControlTree(pool, chores, self._images)
+        self._operations = Operations(pool, self._images, self._seams, tree, session)
         self._operations.before_reply.append(host.report_caches)
         self._relay = Relay(self._operations, fuse_fd, session.abilities)
         self._requests = Requests(
-            fuse_fd, pool, self._forward, self._resume_soon, self._operations.attribute_reply
+            fuse_fd, pool, self._forward, self._resume_soon, self._operations.attribute_reply, self._seams
         )
         self._follow_pool()
         pool.on_change.append(self._follow_pool)
@@ -64,8 +67,12 @@ class Frontend:
     async def finish_requests(self) -> None:
         """Takes no more requests, and waits for the answers to those that it has."""
         pyfuse3.terminate()
-        while self._requests.unanswered or self._operations.unanswered:
-            await trio.sleep(0.005)
+        try:
+            await self._seams.close()
+            while self._requests.unanswered or self._operations.unanswered:
+                await trio.sleep(0.005)
+        finally:
+            self._seams.give_up()
 
     def _follow_pool(self, changed: Image | None = None) -> None:
         self._images.refresh()

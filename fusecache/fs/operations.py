@@ -19,6 +19,7 @@ from fusecache.fs.failures import code_of, errno_for, must_refuse_probe
 from fusecache.fs.holes import seek_without_holes, used_bytes
 from fusecache.fs.images import Images
 from fusecache.fs.protocol import ATTR_OUT
+from fusecache.fs.seams import Seams
 from fusecache.fs.session import Session
 
 ROOT = pyfuse3.ROOT_INODE
@@ -55,12 +56,12 @@ def handler(
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, pool: Pool, images: Images, tree: ControlTree, session: Session) -> None:
+    def __init__(self, pool: Pool, images: Images, seams: Seams, tree: ControlTree, session: Session) -> None:
         super().__init__()
         self.unanswered = 0
         self.before_reply: list[Callable[[], None]] = []
         self._pool, self._images, self._tree, self._mounted_ns = pool, images, tree, session.mounted_ns
-        self._control = ControlFiles(tree, session.ledger)
+        self._seams, self._control = seams, ControlFiles(tree, session.ledger)
 
     @handler
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -160,6 +161,7 @@ class Operations(pyfuse3.Operations):
     @handler
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         if is_control(fh):
+            await self._seams.close()  # a drain, for one, is to cover every write that has returned
             await self._control.write(fh, buf)
             return len(buf)
         image = self._images.behind(fh)
@@ -192,6 +194,7 @@ class Operations(pyfuse3.Operations):
     async def seek(self, inode: int, offset: int, whence: int) -> int:
         if is_control(inode):
             return seek_without_holes(PAGE_BYTES, offset, whence)
+        await self._seams.close(self._images.at(inode))
         return await self._images.holes_of(inode).seek(offset, whence)
 
     @handler

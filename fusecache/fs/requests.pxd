@@ -34,7 +34,8 @@ cdef class Requests:
     cdef Head head
     cdef Buffer payload
     cdef dict targets
-    cdef object pool, forward, resume, describe
+    cdef object pool, forward, resume, describe, seams
+    cdef list open_seams
 
     cdef bint take(self) except -1
     cdef int dispatch(self, size_t length) except -1

@@ -5,6 +5,7 @@ from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Pool
 from fusecache.engine.volume.request import Request
 from fusecache.fs.notes import Notes
+from fusecache.fs.seams import Seams
 
 MAX_REQUEST_BYTES: int
 
@@ -26,5 +27,6 @@ class Requests:
         forward: Callable[[bytes], None],
         resume: Callable[[Image, Request], None],
         describe: Callable[[int, bool], bytes],
+        seams: Seams,
     ) -> None: ...
     def set_images(self, images: Mapping[int, Image], notes: Sequence[Notes]) -> None: ...

@@ -34,8 +34,9 @@ cdef extern from "<fcntl.h>":
 cdef enum:
     COPIED_BYTES = 64 << 10  # a write up to this size is copied, so that it does not hold a buffer of 1 MiB
     SHALLOW_QUEUE = 8        # so many buffers of 1 MiB are kept for reuse
+    SECTOR = 512
     PAGE = 4096
-    SHORTEST_DIRECT_PART = 256 * 512  # the kernel splits a direct write after 256 pages or vectors
+    SHORTEST_DIRECT_PART = 256 * SECTOR  # the kernel splits a direct write after 256 pages or vectors
 
 log = logging.getLogger("fusecache")
 
@@ -102,6 +103,11 @@ cdef class KernelRequest(Request):
             notes.write_ended(self.offset + self.written_bytes)
         return notes.direct_write_ended(self.requests.fuse_fd, self.target.inode) if self.is_direct else 0
 
+    cdef bint is_cut(self) noexcept:
+        """Whether it seems to end inside a sector only because it has all the pages that a request may."""
+        is_full = self.is_direct and self.length > 255 * PAGE
+        return is_full and not self.must_flush and (self.offset + self.length) % SECTOR
+
     cpdef defer(self):
         self.requests.resume(self.target.image, self)
 
@@ -126,7 +132,8 @@ cdef Buffer new_payload(size_t size):
 
 @cython.final
 cdef class Requests:
-    def __init__(self, int fuse_fd, pool, forward, resume, describe):
+    def __init__(self, int fuse_fd, pool, forward, resume, describe, seams):
+        self.seams, self.open_seams = seams, seams.open
         self.fuse_fd, self.pool = fuse_fd, pool
         self.forward, self.resume, self.describe = forward, resume, describe
         self.payload = new_payload(MAX_REQUEST_BYTES)
@@ -218,6 +225,9 @@ cdef class Requests:
                 request.buffer = self.take_payload(length)
             elif op == ZERO and self.head.arguments.fallocate.mode & FALLOC_FL_ZERO_RANGE:
                 request.buffer = new_buffer(0)  # which asks to keep the space
+            if self.open_seams or request.is_cut():
+                if self.seams.divert((<Target>target).image, request, request.is_cut()):
+                    return 0
             volume.start(request)
         except Exception as error:
             request.finish(errno_for(error))

@@ -13,6 +13,7 @@ from fusecache.store.geometry import MAX_BACKINGS
 from fusecache.syscalls import memfd_create
 
 SERVER_NAME = b"fusecache-serve"  # in ps and top
+SEAM_BYTES = 64 << 10  # room for over a hundred; see seams.py
 
 
 def stop_signals() -> list[signal.Signals]:
@@ -49,6 +50,7 @@ class Ledger:
         self._handles = words[-1:]
         memory = memoryview(mmap.mmap(-1, NOTES_BYTES * MAX_BACKINGS))
         self.notes = [Notes(memory[number * NOTES_BYTES :]) for number in range(MAX_BACKINGS)]
+        self.seams = memoryview(mmap.mmap(-1, SEAM_BYTES))
 
     def next_handle(self) -> int:
         self._handles[0] += 1

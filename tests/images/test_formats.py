@@ -27,6 +27,7 @@ def test_the_descriptor_of_a_flat_vmdk_is_named_and_its_data_is_raw(tmp_path):
     assert container_format(read_at(tmp_path / "disk-flat.vmdk", 0, HEAD_BYTES)) is None
 
 
+@pytest.mark.long
 def test_a_new_container_is_refused_and_a_known_disk_stays_raw(scratch):
     scratch.expect_warning("qcow2")
     qcow2 = container(scratch.path, "qcow2")
@@ -51,6 +52,7 @@ def test_a_container_is_served_if_vouched_for_or_with_a_warning_where_nothing_is
     assert "like a vhdx file" in mount.result.stderr and read_at(mount.image(), 0, 8) == b"vhdxfile"
 
 
+@pytest.mark.long
 def test_nbdcopy_may_not_truncate_and_the_log_names_ways_that_work(scratch):
     need("nbdcopy"), need("nbdkit"), need("qemu-img")
     scratch.expect_warning("refused a truncation")

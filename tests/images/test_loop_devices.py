@@ -47,6 +47,7 @@ def test_a_loop_device_has_its_new_size_when_grow_returns(scratch, way):
         assert sysfs(node, "size") * 512 == size
 
 
+@pytest.mark.long
 def test_each_dev_file_holds_the_number_of_a_real_device(scratch):
     disk = scratch.losetup(scratch.backing("disk", 128 * MIB))
     run("mkfs.ext4", "-q", disk)
