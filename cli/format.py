@@ -26,6 +26,7 @@ LABEL = Parsed("text", lambda text: values.parse_value("label", POOL_TUNABLES["l
 @click.option(
     "--sparse", is_flag=True, help="Do not reserve a file's space. A full disk then fails the cache."
 )
+@click.option("--mirror", is_flag=True, help="Keep dirty data on two of the devices.")
 @click.option("--force", is_flag=True, help="Overwrite other data, or a cache with no dirty data.")
 @click.option(
     "--discard-dirty-data", "discard_dirty", is_flag=True, help="Overwrite a cache and LOSE its dirty data."
@@ -37,6 +38,7 @@ def command(
     uuid: UUID | None,
     label: str,
     sparse: bool,
+    mirror: bool,
     force: bool,
     discard_dirty: bool,
 ) -> None:
@@ -49,9 +51,11 @@ def command(
     \b
     Examples:
       fusecache format /ssd/cache.bin --size 20G
-      fusecache format /dev/nvme0n1p3 /dev/nvme1n1p3 --label fast
+      fusecache format /dev/nvme0n1p3 /dev/nvme1n1p3 --mirror
     """
+    from fusecache.devices.sharing import one_disk_warning
     from fusecache.store import geometry
+    from fusecache.store.formatting import check_mirror
     from fusecache.store.store import check_memory
     from fusecache_cli import formatter
 
@@ -59,12 +63,16 @@ def command(
         raise FusecacheError(f"a cache of {size} bytes is too small; add a unit, as in --size {size}G")
     sizes = formatter.planned_sizes(caches, size)
     buckets = geometry.check_sizes(list(sizes.values()), bucket)
+    if mirror:
+        check_mirror([geometry.buckets_in(each, bucket) for each in sizes.values()], bucket)
     click.echo(f"RAM needed: {format_size(geometry.memory_bytes(buckets, bucket))}")
     check_memory(buckets, bucket)
-    request = formatter.Request(sizes, bucket, uuid, label, not sparse, force, discard_dirty)
+    request = formatter.Request(sizes, bucket, uuid, label, not sparse, force, discard_dirty, mirror)
     made = run_offline(lambda host: formatter.format_caches(host, request))
     for member, (path, size_bytes) in zip(made.members, sizes.items(), strict=True):
         mode = os.stat(path).st_mode
         warning = "; other users can read it, so consider `chmod 600`" if mode & stat.S_IROTH else ""
         click.echo(f"{member.name}:     {printable(path)}, {format_size(size_bytes)}{warning}")
+    if mirror and (warning := one_disk_warning(caches)):
+        click.echo(f"fusecache: warning: {warning}", err=True)
     click.echo(f"UUID:       {made.uuid}")

@@ -32,6 +32,7 @@ class Request:
     reserve: bool
     force: bool
     discard_dirty: bool
+    mirror: bool = False
 
 
 def planned_sizes(paths: Sequence[str], size_bytes: int | None) -> dict[str, int]:
@@ -90,7 +91,11 @@ async def format_caches(host: LocalHost, request: Request) -> Superblock:
             await device.measure()
             device.size_bytes = request.sizes[path]
         made = await format_pool(
-            everything, bucket_bytes=request.bucket_bytes, uuid=request.uuid, label=request.label
+            everything,
+            bucket_bytes=request.bucket_bytes,
+            uuid=request.uuid,
+            label=request.label,
+            mirrored=request.mirror,
         )
     for ended in {contents.ends_pool for contents in found if contents.ends_pool is not None}:
         await host.release_claims(*ended)

@@ -17,7 +17,7 @@ SECTIONS = {
     "Keep across reboots": ("enable", "disable"),
     "Watch": ("status", "top"),
     "Change a running mount": ("register", "unregister", "detach", "attach", "grow", "warm", "unpin"),
-    "Examine and repair": ("inspect", "check", "recover", "verify"),
+    "Examine and repair": ("scrub", "inspect", "check", "recover", "verify"),
     "Plan": ("simulate", "advise"),
     "Shell": ("completion",),
 }

@@ -26,6 +26,7 @@ from fusecache_cli.progress import late_progress
 @click.option("--allow-other", is_flag=True, help="Let others use images by their modes, and read figures.")
 @click.option("--read-only", is_flag=True, help="Refuse writes to images, and write to no backing device.")
 @click.option("--no-fast-path", is_flag=True, help="Serve images through pyfuse3: slower, and no discard.")
+@click.option("--degraded", is_flag=True, help="Go on without a missing cache device if that loses nothing.")
 @ways_out
 def command(
     mnt: str,
@@ -38,6 +39,7 @@ def command(
     allow_other: bool,
     read_only: bool,
     no_fast_path: bool,
+    degraded: bool,
     without: tuple[str, ...],
     trust: tuple[str, ...],
     roll_back: tuple[str, ...],
@@ -74,6 +76,7 @@ def command(
         device_settings=assignments.device | ({"cache_mode": mode} if mode else {}),
         pool_settings=assignments.pool,
         without=list(without),
+        degraded=degraded,
         trust=list(trust),
         roll_back=list(roll_back),
         discard_of=list(discard_of),

@@ -16,7 +16,7 @@ from fusecache_cli.client import Client
 BAD_INVOCATION = 1
 MOUNT_FAILURE = 32
 
-SWITCHES = {"allow_other", "no_fast_path", "read_only"}
+SWITCHES = {"allow_other", "no_fast_path", "read_only", "degraded"}
 WITH_VALUE = {"cache", "backing", "mode"}
 # Left in fstab, these would give up data again at every boot, and with nobody watching.
 BY_HAND_ONLY = {"discard_dirty_data", "discard_dirty_data_of", "roll_back", "trust_backing", "without"}

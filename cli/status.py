@@ -6,6 +6,7 @@ import shutil
 
 import click
 
+from fusecache.errors import FusecacheError
 from fusecache.units import format_size
 from fusecache_cli.client import Client, Json
 from fusecache_cli.live import mnt_argument
@@ -54,7 +55,8 @@ def command(mnt: str, as_json: bool) -> None:
 
     It says first whether the data is safe, whether the cache helps, and what there
     is to do. The figures count from the mount's start. The exit status is 0
-    whenever the mount answers; scripts find its health in "problems".
+    whenever the mount answers, unless its mirror is degraded; scripts find its
+    health in "problems".
 
     \b
     Examples:
@@ -64,6 +66,8 @@ def command(mnt: str, as_json: bool) -> None:
     status = Client(mnt).status()
     if as_json:
         click.echo(json.dumps(status, indent=2))
-        return
-    width = max(shutil.get_terminal_size().columns, 40)
-    click.echo("\n".join(render(status, width)), color=False if os.environ.get("NO_COLOR") else None)
+    else:
+        width = max(shutil.get_terminal_size().columns, 40)
+        click.echo("\n".join(render(status, width)), color=False if os.environ.get("NO_COLOR") else None)
+    if status["pool"].get("mirror") == "degraded":
+        raise FusecacheError("the mirror is degraded; add a cache device with `fusecache register --cache`")

@@ -112,6 +112,8 @@ class PoolSettings:
     cache_priority_rescale: int = _declare(
         "number", 0, "lru: sectors between two agings by 7/8; 0 derives it from the cache's size"
     )
+    dirty_copies: int = _declare("number", 1, "On how many cache devices each dirty block is", low=1, high=2)
+    scrub_dirty_seconds: int = _declare("number", 21600, "How often dirty data is scrubbed; 0 for never")
     cutoff_writeback: int = _declare(
         "number", 40, "Percent in use from which the throttle's range is reckoned", low=1, high=70
     )

@@ -26,9 +26,15 @@ class Rig:
     """The cache devices are c0, c1...; the backing device `disk` is the image `data`."""
 
     def __init__(
-        self, caches=(8 * MIB,), size=16 * MIB, bucket=64 * KIB, cache_timing=None, disk_timing=None
+        self,
+        caches=(8 * MIB,),
+        size=16 * MIB,
+        bucket=64 * KIB,
+        cache_timing=None,
+        disk_timing=None,
+        mirrored=False,
     ):
-        self.bucket = bucket
+        self.bucket, self.mirrored = bucket, mirrored
         self.caches = [
             ModelDevice(each, name=f"c{n}", timing=cache_timing, seed=n) for n, each in enumerate(caches)
         ]
@@ -50,7 +56,9 @@ class Rig:
         """Formats on first use. Without a `plan`, names the caches, and the disk only the first time."""
         first, self._formatted = not self._formatted, True
         if first and self.caches:
-            await format_pool(self.caches, bucket_bytes=self.bucket, uuid=UUID(int=1), token=1)
+            await format_pool(
+                self.caches, bucket_bytes=self.bucket, uuid=UUID(int=1), token=1, mirrored=self.mirrored
+            )
         plan = plan or Plan([cache.location for cache in self.caches], [("data", "disk")] if first else [])
         plan.device_settings |= settings | ({"cache_mode": mode} if mode else {})
         async with open_pool(self.host, plan) as self.running:

@@ -22,6 +22,7 @@ from fusecache.engine.manage.register_cache import (
     give_up_what_is_stranded,
     remove_cache,
 )
+from fusecache.engine.manage.scrub import Scrub
 from fusecache.engine.plan import Consent
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
@@ -36,7 +37,7 @@ _GROW_SECONDS = 5  # it is over at once unless the device hangs, and scripts go 
 _MOST_LISTED_RANGES = 1000
 _MOST_LISTED_FAILURES = 3
 # These leave nothing half done when they are cut short.
-_CANCELLABLE = ("drain", "warm", "pin")
+_CANCELLABLE = ("drain", "warm", "pin", "scrub")
 
 
 async def _start(
@@ -54,10 +55,10 @@ async def _start(
         raise job.error
 
 
-def _list_given_up(job: Job, name: str, ranges: Ranges) -> None:
+def _list_given_up(job: Job, name: str, ranges: Ranges, verb: str = "gave up") -> None:
     if ranges:
         amount = f"{format_size(ranges.total_bytes)} of dirty data, in {counted(len(ranges), 'range')}"
-        job.notes.append(f"{name}: gave up {amount} (START:LENGTH):")
+        job.notes.append(f"{name}: {verb} {amount} (START:LENGTH):")
         job.notes += [f"  {format_range(*each)}" for each in islice(ranges, _MOST_LISTED_RANGES)]
         if len(ranges) > _MOST_LISTED_RANGES:
             job.notes.append(f"  and {len(ranges) - _MOST_LISTED_RANGES} more")
@@ -243,6 +244,19 @@ async def register_quiet(context: Context, _: object, write: Write) -> None:
 async def drain_all(context: Context, _: object, write: Write) -> None:
     images, consent = list(context.pool.images.values()), Consent(unnamed=write.discards_dirty_data)
     await _start(context, write, "drain", "pool", lambda job: _drain(job, images, consent))
+
+
+async def scrub(context: Context, _: object, write: Write) -> None:
+    async def work(job: Job) -> None:
+        scrub = Scrub(context.pool, job.report)
+        context.scrubbed = scrub.found
+        await scrub.run()
+        for name, ranges in scrub.lost_ranges().items():
+            _list_given_up(job, name, ranges, "cannot read")
+
+    if context.jobs.is_running("scrub", "pool"):
+        raise FusecacheError("a scrub is running already; see `fusecache status`", errno.EBUSY)
+    await _start(context, write, "scrub", "pool", work)
 
 
 async def hand_back(context: Context, _: object, write: Write) -> None:

@@ -10,6 +10,7 @@ from fusecache.control.refusals import Refusals
 from fusecache.control.stats import Statistics
 from fusecache.devices.core import Device
 from fusecache.devices.guard import Guard
+from fusecache.engine.manage.scrub import Scrubbed
 from fusecache.engine.pool import Pool
 
 
@@ -42,6 +43,7 @@ class Context:
         self.started_at = trio.current_time()
         self.refusals = Refusals()
         self.jobs = Jobs(nursery, self._job_failed)
+        self.scrubbed = Scrubbed()  # by the last scrub that was asked for, so far
         self.statistics = Statistics(pool)
         self.wear_at_clear: WeakKeyDictionary[Guard, tuple[int, ...]] = WeakKeyDictionary()
 

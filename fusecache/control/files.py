@@ -285,10 +285,17 @@ POOL: Table[None] = Table(
     File("clear_hit_ratio_curve", "Start both estimates anew", write=actions.clear_curve, takes=ANYTHING),
     *_STATS_FOLDERS,
     _CLEAR_STATS,
+    File("scrub", "Job: verify and repair all that is cached", write=actions.scrub, takes=ANYTHING),
+    File("last_scrub", "Its figures, as JSON", lambda c, _: json.dumps(c.scrubbed.figures())),
+    File(
+        "unmirrored_bytes",
+        "Dirty data that lacks a flushed second copy, while `dirty_copies` is 2",
+        lambda c, _: c.pool.caches.unmirrored_bytes(),
+    ),
     File("drain", "Job: drain all devices", write=actions.drain_all, takes=MAY_DISCARD),
     File(
         "cancel",
-        "End `drain`, `warm` and `pin` jobs early",
+        "End `drain`, `warm`, `pin` and `scrub` jobs early",
         write=actions.cancel,
         takes="`all`, or `tag=WORD`",
     ),

@@ -43,6 +43,14 @@ OF_POOL: list[Metric[Context]] = [
         "Share of buckets that are free or clean",
         lambda c: available_percent(c) / 100,
     ),
+    Metric("pool_dirty_copies", "Copies that dirty data is to have", lambda c: c.pool.settings.dirty_copies),
+    Metric("pool_unmirrored_bytes", "Dirty data that lacks one", lambda c: c.pool.caches.unmirrored_bytes()),
+    Metric("pool_degraded", "1 while the mirror lacks a device", lambda c: int(c.pool.caches.are_degraded)),
+    Metric(
+        "pool_repaired_blocks_total",
+        "Bad copies of dirty blocks that the mirror has replaced",
+        lambda c: c.pool.caches.mirror.repaired_blocks if c.pool.caches.mirror else 0,
+    ),
     Metric("pool_problems", "Things wrong with the cache devices", lambda c: len(c.pool.caches.problems())),
 ]
 OF_CACHE: list[Metric[Cache]] = [

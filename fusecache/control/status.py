@@ -48,7 +48,7 @@ def _whole(context: Context, devices: list[Json]) -> Json:
 
 
 def _pool(context: Context) -> Json:
-    pool, figures = context.pool, context.pool.figures()
+    pool, figures, mirror = context.pool, context.pool.figures(), context.pool.caches.mirror
     return {
         "uuid": pool.uuid or "",
         "label": pool.settings.label,
@@ -57,6 +57,10 @@ def _pool(context: Context) -> Json:
         "capacity_bytes": figures.capacity_bytes,
         "used_bytes": figures.used_bytes,
         "dirty_bytes": figures.dirty_bytes,
+        "dirty_copies": pool.settings.dirty_copies,
+        "mirror": mirror.state if mirror else "off",
+        "mirror_warning": mirror.warning if mirror else "",
+        "unmirrored_bytes": pool.caches.unmirrored_bytes(),
         "pinned_bytes": figures.pinned_bytes,
         "available_percent": available_percent(context),
         "at_cutoff": figures.in_use_percent > pool.settings.cutoff_writeback_sync,

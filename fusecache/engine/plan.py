@@ -49,6 +49,7 @@ class Plan:
     device_settings: dict[str, Value] = field(default_factory=dict)  # for those named, or else for all
     pool_settings: dict[str, Value] = field(default_factory=dict)
     without: list[str] = field(default_factory=list)
+    degraded: bool = False  # go on without whichever cache devices are missing, if that loses nothing
     trust: list[str] = field(default_factory=list)
     roll_back: list[str] = field(default_factory=list)
     discard_dirty: bool = False

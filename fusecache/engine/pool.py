@@ -1,11 +1,15 @@
 """One pool: its cache devices, its images, and the tasks that keep them going."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import trio
 
+from fusecache.devices.blocking import in_thread
 from fusecache.devices.core import trim_buffers
+from fusecache.devices.files import FileDevice
+from fusecache.devices.sharing import one_disk_warning
 from fusecache.engine.caches.caches import Caches
 from fusecache.engine.host.devices import OpenDevices
 from fusecache.engine.host.handover import Handover
@@ -101,6 +105,10 @@ class Pool:
                 raise FusecacheError(
                     "cutoff_writeback must stay below cutoff_writeback_sync; change the other first"
                 )
+        if name == "dirty_copies" and int(value) > self.settings.dirty_copies:
+            if self.caches.mirror is None:
+                raise FusecacheError("this mount has no cache; a mirror needs two cache devices")
+            self.caches.mirror.require_possible()
         switched = name == "cache_replacement_policy" and value != self.settings.cache_replacement_policy
         setattr(self.settings, name, value)
         self.caches.catalogue.set_setting(name, value)
@@ -109,6 +117,21 @@ class Pool:
     async def set(self, name: str, value: Value) -> None:
         self.assign(name, value)
         await self.caches.save_if_possible()
+        if name == "dirty_copies":
+            await self.settle_mirror()
+
+    async def settle_mirror(self) -> None:
+        """After `dirty_copies` or the cache devices have changed."""
+        if mirror := self.caches.mirror:
+            with contextlib.suppress(OSError):
+                await mirror.follow_setting()
+            active = [cache.device.inner for cache in self.caches if cache.state == "active"]
+            paths = [
+                each.location for each in active if isinstance(each, FileDevice) and mirror.state != "off"
+            ]
+            mirror.warning = await in_thread(lambda: one_disk_warning(paths)) if paths else ""
+            if mirror.warning:
+                self.caches.warn_once(mirror.warning)
 
     def _configure_images(self) -> None:
         for image in self.images.values():

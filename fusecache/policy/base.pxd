@@ -9,9 +9,10 @@ cdef extern from *:
     #define DIRTY        (1ULL << 56)
     #define PINNED       (1ULL << 57)
     #define LOST         (1ULL << 58)
+    #define TWIN         (1ULL << 59)
     #define NO_SLOT      0xffffffffU
     """
-    const uint64_t KEY_MASK, BLOCK_MASK, ALL_SECTORS, DIRTY, PINNED, LOST
+    const uint64_t KEY_MASK, BLOCK_MASK, ALL_SECTORS, DIRTY, PINNED, LOST, TWIN
     const uint32_t NO_SLOT
 
 cdef enum:

@@ -8,7 +8,7 @@ is credit. Subclasses say how blocks get in and rise.
 from libc.stdint cimport int64_t, uint64_t
 
 from fusecache.policy.arena cimport mix
-from fusecache.policy.base cimport DECLINE, DIRTY, LOST, NO_SLOT, PINNED, REWRITE, Occupancy
+from fusecache.policy.base cimport DECLINE, DIRTY, LOST, NO_SLOT, PINNED, REWRITE, TWIN, Occupancy
 from fusecache.policy.levels cimport LEVEL_SHIFT, LEVELS, Link, level_of, levels_over
 from fusecache.policy.ranked cimport earn_credit, evictable, slot_count, spend_credit
 
@@ -28,7 +28,7 @@ cdef class Multiqueue(RankedPolicy):
     cdef void study(self, uint32_t bucket) noexcept:
         cdef uint64_t slot, first = <uint64_t>bucket << self.pool.bucket_shift
         for slot in range(first, first + (1 << self.pool.bucket_shift)):
-            if self.pool.words[slot] and not self.pool.words[slot] & LOST:
+            if self.pool.words[slot] and not self.pool.words[slot] & (LOST | TWIN):
                 self.file_by_heat(slot)
 
     def level_sizes(self, dirty=False):
@@ -65,7 +65,7 @@ cdef class Multiqueue(RankedPolicy):
         for slot in range(first, first + (1 << self.pool.bucket_shift)):
             # A block on its way out is still in the index, but has left its queue and lost its heat.
             word = self.pool.words[slot]
-            if word and not word & LOST and self.pool.heat[slot] & IN_DIRTY_QUEUE:
+            if word and not word & (LOST | TWIN) and self.pool.heat[slot] & IN_DIRTY_QUEUE:
                 self.refile(slot, False)
 
     cpdef int64_t victim(self):

@@ -12,13 +12,17 @@ cdef enum:
     PINNED_LANE = 5       # DIRTY_LANE
     PACKING_LANE = 6      # dirty blocks that reclaim copies
     FIRST_WRITE_LANE = 7
-    LANES = FIRST_WRITE_LANE + MAX_DEVICES
+    LANES = FIRST_WRITE_LANE + MAX_DEVICES  # so many more follow, for their twins
 
-cdef struct Stock:  # the buckets of one cache device that were free at the last `restock`
-    uint32_t next
+cdef struct Stock:  # the free buckets of one cache device
+    uint32_t first
     uint32_t end
-    uint64_t count
-    uint64_t taken
+    uint32_t next
+    uint64_t count  # were free at the last `restock`
+    uint64_t taken  # of those
+    uint32_t ring_first  # the ones that were freed since come after them, in its part of `free_ring`
+    uint32_t ring_count
+    uint64_t led    # pairs of which it took the first bucket
 
 
 cdef class Buckets(Occupancy):
@@ -34,14 +38,14 @@ cdef class Buckets(Occupancy):
 
     cdef Stock stocks[MAX_CACHES]
     cdef uint32_t stock_count, stocked_buckets
-    cdef uint32_t* free_ring  # the buckets that were freed since; they come after those in stock
-    cdef uint32_t free_first
+    cdef uint32_t* free_ring
     cdef public list retired
     cdef readonly list untrimmed
     cdef public uint32_t trimmed_caches
     cdef readonly uint64_t buckets_opened
-    cdef uint32_t next_slot[LANES]
-    cdef uint32_t slots_left[LANES]
+    cdef uint32_t next_slot[2 * LANES]
+    cdef uint32_t slots_left[2 * LANES]
+    cdef readonly bint paired
 
     cdef public uint32_t spare_buckets, low_buckets
     cdef public object on_low, on_untrimmed
@@ -50,8 +54,13 @@ cdef class Buckets(Occupancy):
     cdef void* lengthen_array(self, str name, size_t count, dtype) except NULL
     cdef void take_stock(self, uint32_t first, uint32_t end) noexcept
     cdef uint32_t take_free(self) noexcept
+    cdef uint32_t take_from(self, Stock* stock) noexcept
+    cdef Stock* roomiest(self, Stock* other_than) noexcept
+    cpdef uint32_t free_pairs(self) noexcept
     cdef uint32_t buckets_for(self, int lane, uint32_t blocks) noexcept
     cdef uint32_t allocate(self, int lane) noexcept
+    cdef uint32_t allocate_twin(self, int lane) noexcept
+    cdef void open_lane(self, int lane, uint32_t bucket) noexcept
     cdef bint is_crowded(self) noexcept
     cdef void close_lane(self, int lane) noexcept
     cdef void retire_if_empty(self, uint32_t bucket) noexcept

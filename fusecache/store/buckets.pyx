@@ -3,6 +3,8 @@
 A bucket is filled front to back and reused whole. It retires once it holds no block and no transfer touches
 it, and is free only when the log has recorded that: until then a crash could bring its blocks back. One
 that is to be trimmed stays RETIRED until that has ended too.
+
+While the lanes of dirty data are `paired`, each has two open buckets, on two devices, that fill in step.
 """
 
 import numpy as np
@@ -16,6 +18,10 @@ cdef enum:  # a bucket's standing, as of the last `restock`
     IN_USE
     FENCED
     STOCKED
+
+
+cdef inline uint32_t free_in(Stock* stock) noexcept:
+    return stock.count - stock.taken + stock.ring_count
 
 
 cdef class Buckets(Occupancy):
@@ -80,16 +86,23 @@ cdef class Buckets(Occupancy):
         memset(self.standing, IN_USE, self.bucket_count)
         for first, end, _ in [each.indices(self.bucket_count) for each in fenced]:
             memset(self.standing + first, FENCED, end - first)
-        for lane in range(LANES):
+        for lane in range(2 * LANES):
             if self.slots_left[lane] and self.standing[self.next_slot[lane] >> self.bucket_shift] == FENCED:
                 self.close_lane(lane)
+                if self.slots_left[(lane + LANES) % (2 * LANES)]:
+                    self.close_lane((lane + LANES) % (2 * LANES))
         self.stock_count = self.stocked_buckets = self.data_buckets = 0
         for first, end, _ in sorted([each.indices(self.bucket_count) for each in present]):
             self.bucket_state[passed:first] = ABSENT
             self.take_stock(first, end)
             passed = end
         self.bucket_state[passed:] = ABSENT
-        self.free_first, self.free_buckets = 0, self.stocked_buckets
+        self.free_buckets = self.stocked_buckets
+
+    def pair_lanes(self, bint paired):
+        if paired != self.paired:
+            self.close_lanes()
+            self.paired = paired
 
     cdef void take_stock(self, uint32_t first, uint32_t end) noexcept:
         cdef uint8_t* states = self.state
@@ -109,7 +122,7 @@ cdef class Buckets(Occupancy):
             else:
                 states[bucket], standing[bucket] = FREE, STOCKED
                 free += 1
-        self.stocks[self.stock_count] = Stock(first, end, free, 0)
+        self.stocks[self.stock_count] = Stock(first, end, first, free, 0, 0, 0, 0)
         self.stock_count += 1
         self.stocked_buckets += free
         self.data_buckets += end - first - fenced
@@ -118,21 +131,42 @@ cdef class Buckets(Occupancy):
         """From the device that has given the least share of its stock, so that all devices share the load."""
         cdef Stock* best = NULL
         cdef Stock* stock
-        cdef uint32_t at, bucket
-        self.free_buckets -= 1
+        cdef uint32_t at
         if not self.stocked_buckets:
-            bucket = self.free_ring[self.free_first]
-            self.free_first = (self.free_first + 1) % self.bucket_count
-            return bucket
+            return self.take_from(self.roomiest(NULL))
         for at in range(self.stock_count):
             stock = &self.stocks[at]
             if stock.count and (best == NULL or stock.taken * best.count < best.taken * stock.count):
                 best = stock
-        bucket = <uint8_t*>memchr(self.standing + best.next, STOCKED, best.end - best.next) - self.standing
-        best.next = bucket + 1
-        best.taken += 1
+        return self.take_from(best)
+
+    cdef uint32_t take_from(self, Stock* stock) noexcept:
+        cdef uint32_t bucket
+        self.free_buckets -= 1
+        if stock.taken == stock.count:
+            bucket = self.free_ring[stock.first + stock.ring_first]
+            stock.ring_first = (stock.ring_first + 1) % (stock.end - stock.first)
+            stock.ring_count -= 1
+            return bucket
+        bucket = <uint8_t*>memchr(self.standing + stock.next, STOCKED, stock.end - stock.next) - self.standing
+        stock.next = bucket + 1
+        stock.taken += 1
         self.stocked_buckets -= 1
         return bucket
+
+    cdef Stock* roomiest(self, Stock* other_than) noexcept:
+        cdef Stock* best = NULL
+        cdef uint32_t at
+        for at in range(self.stock_count):
+            if &self.stocks[at] != other_than and (best == NULL or free_in(&self.stocks[at]) > free_in(best)):
+                best = &self.stocks[at]
+        return best
+
+    cpdef uint32_t free_pairs(self) noexcept:
+        """How often two free buckets can be had on two devices, if the roomiest two always give them."""
+        if not self.free_buckets:
+            return 0
+        return min(self.free_buckets // 2, self.free_buckets - free_in(self.roomiest(NULL)))
 
     cdef uint32_t buckets_for(self, int lane, uint32_t blocks) noexcept:
         """How many free buckets it takes to add so many blocks to a lane."""
@@ -142,15 +176,9 @@ cdef class Buckets(Occupancy):
 
     cdef uint32_t allocate(self, int lane) noexcept:
         """The lane's next slot, with its bucket held busy. The caller has made sure that there is one."""
-        cdef uint32_t bucket, slot
+        cdef uint32_t slot
         if not self.slots_left[lane]:
-            bucket = self.take_free()
-            self.buckets_opened += 1
-            self.state[bucket], self.opened_at[bucket] = OPEN, self.buckets_opened
-            self.next_slot[lane], self.slots_left[lane] = bucket << self.bucket_shift, 1 << self.bucket_shift
-            self.policy.opened(bucket, lane)
-            if self.free_buckets < self.low_buckets or (lane >= FIRST_WRITE_LANE and self.is_crowded()):
-                self.on_low()
+            self.open_lane(lane, self.take_free())
         slot = self.next_slot[lane]
         self.busy[slot >> self.bucket_shift] += 1
         if self.slots_left[lane] == 1:
@@ -159,6 +187,32 @@ cdef class Buckets(Occupancy):
             self.next_slot[lane] += 1
             self.slots_left[lane] -= 1
         return slot
+
+    cdef uint32_t allocate_twin(self, int lane) noexcept:
+        """Precedes each `allocate` of a paired lane. The first copies stay as clean data and serve reads, so
+        the devices share them by size.
+        """
+        cdef Stock* one
+        cdef Stock* other
+        if not self.slots_left[lane]:
+            one = self.roomiest(NULL)
+            other = self.roomiest(one)
+            if one.led * (other.end - other.first) > other.led * (one.end - one.first):
+                one, other = other, one
+            one.led += 1
+            self.open_lane(lane, self.take_from(one))
+            self.open_lane(lane + LANES, self.take_from(other))
+            if 2 * self.free_pairs() <= self.low_buckets:
+                self.on_low()
+        return self.allocate(lane + LANES)
+
+    cdef void open_lane(self, int lane, uint32_t bucket) noexcept:
+        self.buckets_opened += 1
+        self.state[bucket], self.opened_at[bucket] = OPEN, self.buckets_opened
+        self.next_slot[lane], self.slots_left[lane] = bucket << self.bucket_shift, 1 << self.bucket_shift
+        self.policy.opened(bucket, lane)
+        if self.free_buckets < self.low_buckets or (lane >= FIRST_WRITE_LANE and self.is_crowded()):
+            self.on_low()
 
     cdef bint is_crowded(self) noexcept:
         return False
@@ -173,7 +227,7 @@ cdef class Buckets(Occupancy):
     def close_lanes(self):
         """Closes every open bucket, so that reclaim can have it. Returns how many there were."""
         cdef int lane, count = 0
-        for lane in range(LANES):
+        for lane in range(2 * LANES):
             if self.slots_left[lane]:
                 self.close_lane(lane)
                 count += 1
@@ -213,7 +267,8 @@ cdef class Buckets(Occupancy):
             self.on_untrimmed()
 
     def free(self, list buckets):
-        cdef uint32_t bucket, in_ring
+        cdef uint32_t bucket, place
+        cdef Stock* stock
         for bucket in buckets:
             if self.state[bucket] != RETIRED:
                 continue
@@ -221,6 +276,10 @@ cdef class Buckets(Occupancy):
             self.state[bucket] = RESERVED if self.standing[bucket] == FENCED else FREE
             self.policy.freed(bucket)
             if self.state[bucket] == FREE:
-                in_ring = self.free_buckets - self.stocked_buckets
-                self.free_ring[(self.free_first + in_ring) % self.bucket_count] = bucket
+                stock = self.stocks
+                while bucket >= stock.end:
+                    stock += 1
+                place = (stock.ring_first + stock.ring_count) % (stock.end - stock.first)
+                self.free_ring[stock.first + place] = bucket
+                stock.ring_count += 1
                 self.free_buckets += 1

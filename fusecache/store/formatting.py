@@ -25,6 +25,7 @@ from fusecache.store.superblock import (
     token_of,
     write_superblock,
 )
+from fusecache.units import format_size
 
 
 def place_rings(
@@ -55,6 +56,21 @@ def place_rings(
     return tuple(rings)
 
 
+def check_mirror(device_buckets: list[int], bucket_bytes: int) -> None:
+    """Refuses devices of which no two can each hold a copy of the dirty data and of the log."""
+    if len(device_buckets) < 2:
+        raise FusecacheError(
+            "a mirror keeps dirty data on two cache devices, and this pool has only one; add another first"
+        )
+    need = geometry.ring_buckets(sum(device_buckets) * bucket_bytes // geometry.BLOCK_BYTES, bucket_bytes)
+    if sorted(device_buckets)[-2] < 2 * need:
+        least = format_size(geometry.data_offset(bucket_bytes) + 2 * need * bucket_bytes)
+        raise FusecacheError(
+            f"a mirror needs two cache devices of at least {least} in this pool, since each holds a copy of "
+            "the log; use a larger second one"
+        )
+
+
 async def _old_label(device: Device) -> Label:
     try:
         return await read_label(device)
@@ -69,10 +85,15 @@ async def format_pool(
     uuid: UUID | None = None,
     label: str = "",
     token: int | None = None,
+    mirrored: bool = False,
     successor: bytes | None = None,
 ) -> Superblock:
     """Overwrites whatever the devices hold. A `token` makes the result repeatable, for simulations."""
     geometry.check_sizes([device.size_bytes for device in devices], bucket_bytes)
+    if mirrored:
+        check_mirror(
+            [geometry.buckets_in(device.size_bytes, bucket_bytes) for device in devices], bucket_bytes
+        )
     labels = [await _old_label(device) for device in devices]
     token = secrets.randbits(63) if token is None else token
     for number, device in enumerate(devices):
@@ -104,6 +125,7 @@ async def format_pool(
         label=label,
         departed=(),
         this_device=members[0].token,
+        mirrored=mirrored,
         successor=successor,
     )
     # The first superblock commits the format: a start adopts the devices that it did not reach.

@@ -1,6 +1,6 @@
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport uint8_t, uint16_t, uint32_t, uint64_t
 
-from fusecache.policy.base cimport KEY_MASK, NO_SLOT
+from fusecache.policy.base cimport KEY_MASK, NO_SLOT, TWIN
 from fusecache.policy.memory cimport Memory
 from fusecache.store.buckets cimport MAX_DEVICES, Buckets
 from fusecache.store.tail cimport Tail
@@ -12,6 +12,8 @@ cdef struct Holdings:
     uint64_t dirty_buckets
     uint64_t pinned_blocks
     uint64_t lost_blocks
+    uint64_t twin_blocks
+    uint64_t twin_sectors
 
 cdef enum:
     NEIGHBOURS = 16  # so many blocks start their chains side by side, so that a long request stays in cache
@@ -24,6 +26,8 @@ cdef struct Table:
 cdef class Index(Buckets):
     cdef readonly Tail tail
     cdef public object slot_words, slot_checksums, slot_heat, bucket_owner, bucket_shared, bucket_dirtied_at
+    cdef public object bucket_twins
+    cdef uint16_t* twins
     cdef uint32_t* checksums
     cdef uint32_t* links
     cdef Table table, next_table
@@ -38,16 +42,24 @@ cdef class Index(Buckets):
     cdef public uint32_t pool_buckets, log_buckets, write_lanes, most_blocks, least_gathered
     cdef public int crowded_percent
     cdef public bint checksummed
+    cdef public bint mirrors, has_weak_copies
+    cdef public uint32_t mirror_buckets
+    cdef public object on_bad_copy
     cdef public uint64_t stored_blocks, copied_blocks, gathered_blocks
 
     cpdef int in_use(self) noexcept
+    cpdef bint lacks_copies(self) noexcept
     cdef bint can_append(self, int lane, uint32_t blocks) except -1
     cdef void count(self, uint32_t slot, uint64_t word, int change) noexcept
     cdef void uncount(self, uint32_t slot, uint64_t word) noexcept
     cdef bint move_chains(self) except -1
     cdef void link(self, uint32_t slot, uint64_t word) noexcept
     cdef void unlink(self, uint32_t slot) noexcept
-    cdef void place(self, uint32_t slot, uint64_t word, uint32_t checksum, uint32_t old, int lane) noexcept
+    cdef void drop_twin(self, uint64_t word) noexcept
+    cdef void place(
+        self, uint32_t slot, uint64_t word, uint32_t checksum, uint32_t old, int lane, uint32_t twin
+    ) noexcept
+    cdef void promote(self, uint32_t twin, uint32_t old) noexcept
     cdef void drop(self, uint32_t slot, bint evicted) noexcept
     cdef void reflag(self, uint32_t slot, uint64_t word) noexcept
 
@@ -65,8 +77,17 @@ cdef inline uint32_t* chain_of(Index index, uint64_t key) noexcept:
     return index.table.heads + place
 
 
-cdef inline uint32_t find(Index index, uint64_t key) noexcept:
+cdef inline uint32_t find_copy(Index index, uint64_t key, uint64_t twin_bit) noexcept:
     cdef uint32_t link = chain_of(index, key)[0]
-    while link and index.words[link - 1] & KEY_MASK != key:
+    while link and index.words[link - 1] & (KEY_MASK | TWIN) != key | twin_bit:
         link = index.links[link - 1]
     return link - 1 if link else NO_SLOT
+
+
+cdef inline uint32_t find(Index index, uint64_t key) noexcept:
+    return find_copy(index, key, 0)
+
+
+cdef inline uint32_t other_copy(Index index, uint64_t word) noexcept:
+    """Of a dirty block its twin, and of a twin the block."""
+    return find_copy(index, word & KEY_MASK, ~word & TWIN) if index.total.twin_blocks else NO_SLOT

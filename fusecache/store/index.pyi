@@ -1,4 +1,4 @@
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypedDict, type_check_only
 
 import numpy as np
@@ -13,9 +13,12 @@ WORD_KEY: int
 WORD_DIRTY: int
 WORD_PINNED: int
 WORD_LOST: int
+WORD_TWIN: int
 WORD_DEVICE_SHIFT: int
 WORD_SECTORS_SHIFT: int
 RECORD_FRESH: int  # in a record's word: the data is new, and not only its flags
+NOWHERE: int  # in place of a slot
+LANE_OF_COPIES: int  # of dirty blocks
 
 @type_check_only
 class Holdings(TypedDict):
@@ -25,6 +28,8 @@ class Holdings(TypedDict):
     dirty_buckets: int
     pinned_blocks: int
     lost_blocks: int
+    twin_blocks: int
+    twin_sectors: int
 
 @disjoint_base
 class Index(Buckets):
@@ -35,6 +40,11 @@ class Index(Buckets):
     bucket_owner: NDArray[np.uint8]
     bucket_shared: NDArray[np.uint8]
     bucket_dirtied_at: NDArray[np.uint64]  # the tail's position after the bucket's newest dirty block
+    bucket_twins: NDArray[np.uint16]  # which `bucket_dirty` counts too
+    mirrors: bool  # new dirty data must have a twin
+    has_weak_copies: bool  # the log has one working copy, or a device that has failed holds dirty data
+    mirror_buckets: int  # the most that pairs can take
+    on_bad_copy: Callable[[int, int], None]  # a block was read from its twin: its slot, and the errno there
     pool_buckets: int  # on all working cache devices, the log's included
     log_buckets: int
     write_lanes: int  # devices beyond this many share their open dirty buckets
@@ -51,12 +61,15 @@ class Index(Buckets):
     def adopt(self, first: int, end: int, device_blocks: NDArray[np.uint64], lost: bool) -> int: ...
     def holdings(self, device: int | None = None) -> Holdings: ...
     def in_use(self) -> int: ...
+    def lacks_copies(self) -> bool: ...
     def slot_of(self, device: int, block: int) -> int | None: ...
     def select(
         self, device: int, first: int, end: int, position: int, most: int
     ) -> tuple[NDArray[np.uint32], int | None]: ...
     def scanning(self, device: int, change: int) -> None: ...
     def drop_slots(self, slots: NDArray[np.uint32], sparing: int = 0) -> int: ...
+    def other_copies(self, slots: NDArray[np.uint32]) -> NDArray[np.uint32]: ...
+    def shed(self, slots: NDArray[np.uint32]) -> None: ...
     def set_flag(self, slots: NDArray[np.uint32], flag: int, value: bool) -> None: ...
     def flagged(
         self, device: int, spans: list[tuple[int, int]], flags: int = ...
@@ -64,6 +77,5 @@ class Index(Buckets):
     def have_flag(self, device: int, blocks: NDArray[np.int64], flag: int) -> NDArray[np.bool_]: ...
     def count_shadowed(self, slots: NDArray[np.uint32]) -> int: ...
     def generations_of(self, slots: NDArray[np.uint32]) -> NDArray[np.uint32]: ...
-    def dirtied_since(self, buckets: slice, position: int) -> bool: ...
     def dirty_blocks(self, device: int, buckets: NDArray[np.integer[Any]]) -> NDArray[np.int64]: ...
     def dirty_buckets(self, device: int) -> NDArray[np.intp]: ...

@@ -3,6 +3,10 @@
 A slot costs 20 bytes: its word (8), its checksum (4), the policy's heat (1), its link in the hash table (4)
 and three quarters of a chain head (3); links and heads hold slot + 1. Every change is also added to the tail,
 whose room the caller has checked.
+
+A dirty block may have a twin: a second copy, in a slot on another device. It hangs in the same chain, where
+`find` passes it over. It comes with its block, and goes when that is replaced, dropped or cleaned. Its bucket
+counts as dirty, and no policy hears of it.
 """
 
 import numpy as np
@@ -10,9 +14,10 @@ import numpy as np
 from libc.stdint cimport int64_t
 
 from fusecache.policy.base cimport (
-    ALL_SECTORS, BLOCK_MASK, CLOSED, DEVICE_SHIFT, DIRTY, LOST, PINNED, SECTORS_SHIFT, device_of, make_key,
-    sectors_of,
+    ALL_SECTORS, BLOCK_MASK, CLOSED, DEVICE_SHIFT, DIRTY, DIRTY_LANE, LOST, PINNED, SECTORS_SHIFT, device_of,
+    make_key, sectors_of,
 )
+from fusecache.store.buckets cimport PACKING_LANE
 from fusecache.store.tail cimport FRESH
 
 cdef extern from *:
@@ -28,12 +33,16 @@ cdef enum:
 
 WORD_BLOCK, WORD_KEY, WORD_DIRTY, WORD_PINNED, WORD_LOST = BLOCK_MASK, KEY_MASK, DIRTY, PINNED, LOST
 WORD_DEVICE_SHIFT, WORD_SECTORS_SHIFT = DEVICE_SHIFT, SECTORS_SHIFT
-RECORD_FRESH = FRESH
+WORD_TWIN, RECORD_FRESH, NOWHERE, LANE_OF_COPIES = TWIN, FRESH, NO_SLOT, PACKING_LANE
 
 
 cdef inline void tally(Holdings* holdings, uint64_t word, int change) noexcept:
     if word & LOST:
         holdings.lost_blocks += change
+        return
+    if word & TWIN:
+        holdings.twin_blocks += change
+        holdings.twin_sectors += change * popcount(word & ALL_SECTORS)
         return
     holdings.blocks += change
     if word & DIRTY:
@@ -52,7 +61,8 @@ cdef class Index(Buckets):
         Buckets.__init__(self, bucket_shift)
         self.tail = tail
         self.checksummed = True
-        self.write_lanes = self.most_blocks = 1
+        self.write_lanes = self.most_blocks = self.mirror_buckets = 1
+        self.on_bad_copy = lambda slot, code: None
 
     def extend(self, uint32_t count):
         """The hash table keeps its size, unless it is the first: see `grow_table`."""
@@ -65,6 +75,7 @@ cdef class Index(Buckets):
         self.owner = <uint8_t*>self.lengthen_array("bucket_owner", count, np.uint8)
         self.shared = <uint8_t*>self.lengthen_array("bucket_shared", count, np.uint8)
         self.dirtied_at = <uint64_t*>self.lengthen_array("bucket_dirtied_at", count, np.uint64)
+        self.twins = <uint16_t*>self.lengthen_array("bucket_twins", count, np.uint16)
         if self.heads is None:
             self.heads = Memory(self.table_bytes())
             self.table = table_in(self.heads)
@@ -107,23 +118,26 @@ cdef class Index(Buckets):
     def adopt(self, uint64_t first, uint64_t end, const uint64_t[::1] device_blocks, bint lost):
         """Takes in the slots that recovery has filled. Returns the first that makes no sense, or -1.
 
-        On a `lost` cache device, clean blocks are forgotten and dirty ones are marked as lost.
+        On a `lost` cache device, which must come last, clean blocks and twins are forgotten, and dirty blocks
+        without a twin are marked as lost.
         """
-        cdef uint64_t slot, word
+        cdef uint64_t slot, word, flags
         for slot in range(first, end):
             word = self.words[slot]
             if not word:
                 continue
             if slot + PREFETCH_SLOTS < end:
                 prefetch(chain_of(self, self.words[slot + PREFETCH_SLOTS] & KEY_MASK))
-            if lost:
+            flags = TWIN if word & TWIN and self.tail.doubled else DIRTY | PINNED
+            if lost and not (word & DIRTY and other_copy(self, word) != NO_SLOT):
+                flags = LOST
                 word = word & (KEY_MASK | ALL_SECTORS) | LOST if word & (DIRTY | LOST) else 0
                 self.words[slot] = word
                 if not word:
                     continue
             if (
                 not word & ALL_SECTORS
-                or word & ~(KEY_MASK | ALL_SECTORS | (LOST if lost else DIRTY | PINNED))
+                or word & ~(KEY_MASK | ALL_SECTORS | flags)
                 or word & BLOCK_MASK >= device_blocks[device_of(word)]
             ):
                 return slot
@@ -140,14 +154,21 @@ cdef class Index(Buckets):
         cdef uint64_t pinned = self.total.pinned_blocks >> self.bucket_shift
         if used + pinned >= self.pool_buckets:
             return 100
-        return 100 * used // (self.pool_buckets - pinned)
+        used = 100 * used // (self.pool_buckets - pinned)
+        if self.paired:
+            return max(used, min(100 * self.total.dirty_buckets // self.mirror_buckets, 100))
+        return used
+
+    cpdef bint lacks_copies(self) noexcept:
+        """Whether a commit may leave dirty data with fewer copies than an fsync promises."""
+        return self.mirrors and (self.has_weak_copies or self.total.twin_blocks < self.total.dirty_blocks)
 
     cdef bint is_crowded(self) noexcept:
         return self.in_use() >= self.crowded_percent
 
     cdef bint can_append(self, int lane, uint32_t blocks) except -1:
         cdef uint32_t buckets = self.buckets_for(lane, blocks)
-        if buckets and buckets + self.spare_buckets > self.free_buckets:
+        if buckets and buckets + self.spare_buckets > (self.free_pairs() if self.paired else self.free_buckets):
             return False
         return self.tail.has_room(2 * blocks)
 
@@ -159,8 +180,10 @@ cdef class Index(Buckets):
         self.live[bucket] += change
         if word & PINNED:
             self.pinned[bucket] += change
-        if not word & DIRTY:
+        if not word & (DIRTY | TWIN):
             return
+        if word & TWIN:
+            self.twins[bucket] += change
         # A dirty bucket counts for the device that made it dirty, even if others come to share it.
         if not self.dirty[bucket]:
             self.owner[bucket], self.shared[bucket] = device, False
@@ -174,7 +197,7 @@ cdef class Index(Buckets):
     cdef void uncount(self, uint32_t slot, uint64_t word) noexcept:
         cdef uint32_t bucket = slot >> self.bucket_shift
         self.count(slot, word, -1)
-        if word & (DIRTY | PINNED) and self.state[bucket] == CLOSED:
+        if word & (DIRTY | PINNED | TWIN) and self.state[bucket] == CLOSED:
             if not self.dirty[bucket] and not self.pinned[bucket]:
                 self.policy.cleaned(bucket)
 
@@ -192,7 +215,15 @@ cdef class Index(Buckets):
         self.words[slot] = 0
         self.tail.add(slot, 0, 0)
 
-    cdef void place(self, uint32_t slot, uint64_t word, uint32_t checksum, uint32_t old, int lane) noexcept:
+    cdef void drop_twin(self, uint64_t word) noexcept:
+        cdef uint32_t twin = other_copy(self, word) if word & DIRTY else NO_SLOT
+        if twin != NO_SLOT:
+            self.unlink(twin)
+            self.retire_if_empty(twin >> self.bucket_shift)
+
+    cdef void place(
+        self, uint32_t slot, uint64_t word, uint32_t checksum, uint32_t old, int lane, uint32_t twin
+    ) noexcept:
         """Enters a block whose data has been written, in place of its `old` slot if it has one."""
         cdef bint known = old != NO_SLOT and not self.words[old] & LOST
         self.words[slot], self.checksums[slot] = word, checksum
@@ -203,22 +234,46 @@ cdef class Index(Buckets):
         else:
             self.policy.inserted(slot, lane)
         if old != NO_SLOT:
+            self.drop_twin(self.words[old])
             self.unlink(old)
             self.retire_if_empty(old >> self.bucket_shift)
         self.link(slot, word)
         self.tail.add(slot, word | FRESH, checksum)
+        if twin != NO_SLOT and word & DIRTY and self.mirrors:
+            self.words[twin], self.checksums[twin] = word & (KEY_MASK | ALL_SECTORS) | TWIN, checksum
+            self.heat[twin] = 0
+            self.count(twin, self.words[twin], 1)
+            self.link(twin, word)
+            self.tail.add(twin, self.words[twin] | FRESH, checksum)
+            self.dirtied_at[twin >> self.bucket_shift] = self.tail.unpublished
         self.tail.publish()
         if word & DIRTY:
             self.dirtied_at[slot >> self.bucket_shift] = self.tail.shared.head
 
+    cdef void promote(self, uint32_t twin, uint32_t old) noexcept:
+        """The twin becomes the block's only copy."""
+        cdef uint64_t word = self.words[old]
+        self.count(twin, word, 1)
+        self.count(twin, self.words[twin], -1)
+        self.words[twin], self.checksums[twin], self.heat[twin] = word, self.checksums[old], self.heat[old]
+        self.policy.moved(old, twin, DIRTY_LANE)
+        self.unlink(old)
+        self.tail.add(twin, word, self.checksums[twin])
+        self.tail.publish()
+        self.retire_if_empty(old >> self.bucket_shift)
+        self.copied_blocks += 1
+
     cdef void drop(self, uint32_t slot, bint evicted) noexcept:
-        if not self.words[slot] & LOST:
+        if not self.words[slot] & (LOST | TWIN):
             self.policy.removed(slot, evicted)
+        self.drop_twin(self.words[slot])
         self.unlink(slot)
         self.tail.publish()
         self.retire_if_empty(slot >> self.bucket_shift)
 
     cdef void reflag(self, uint32_t slot, uint64_t word) noexcept:
+        if not word & DIRTY:
+            self.drop_twin(self.words[slot])
         self.count(slot, word, 1)
         self.uncount(slot, self.words[slot])
         self.words[slot] = word
@@ -249,7 +304,7 @@ cdef class Index(Buckets):
         while position < stop and count < most:
             slot = find(self, base | (first + position)) if by_block else position
             word = 0 if slot == NO_SLOT else self.words[slot]
-            if word and base + first <= word & KEY_MASK < base + end:
+            if word and base + first <= word & (KEY_MASK | TWIN) < base + end:
                 found[count] = slot
                 count += 1
             position += 1
@@ -263,18 +318,38 @@ cdef class Index(Buckets):
         """Drops these slots' blocks, but for those with a flag in `sparing`. Returns how many it spared."""
         cdef size_t at, spared = 0
         for at in range(slots.shape[0]):
-            if self.words[slots[at]] & sparing:
+            if self.words[slots[at]] & (sparing | TWIN):
                 spared += 1
             elif self.words[slots[at]]:
                 self.drop(slots[at], False)
         return spared
+
+    def other_copies(self, const uint32_t[::1] slots):
+        """For the slots of dirty blocks and of twins, that of the other copy, or NOWHERE."""
+        cdef size_t at
+        result = np.empty(slots.shape[0], np.uint32)
+        cdef uint32_t[::1] others = result
+        for at in range(slots.shape[0]):
+            others[at] = other_copy(self, self.words[slots[at]])
+        return result
+
+    def shed(self, const uint32_t[::1] slots):
+        """Gives up these copies, of blocks that have another. None moves under a search: see `scanning`."""
+        cdef size_t at
+        cdef uint64_t word
+        for at in range(slots.shape[0]):
+            word = self.words[slots[at]]
+            if word & TWIN:
+                self.drop(slots[at], False)
+            elif word & DIRTY and other_copy(self, word) != NO_SLOT and not self.scans[device_of(word)]:
+                self.promote(other_copy(self, word), slots[at])
 
     def set_flag(self, const uint32_t[::1] slots, uint64_t flag, bint value):
         cdef size_t at
         cdef uint64_t word
         for at in range(slots.shape[0]):
             word = self.words[slots[at]]
-            if word and not word & LOST and (word & flag != 0) != value:
+            if word and not word & (LOST | TWIN) and (word & flag != 0) != value:
                 self.reflag(slots[at], word ^ flag)
 
     def flagged(self, uint8_t device, list spans, uint64_t flags=DIRTY):
@@ -311,8 +386,10 @@ cdef class Index(Buckets):
     def count_shadowed(self, const uint32_t[::1] slots):
         """How many of these slots a search for their own block would not find; none, in a sound index."""
         cdef size_t at, count = 0
+        cdef uint64_t word
         for at in range(slots.shape[0]):
-            count += find(self, self.words[slots[at]] & KEY_MASK) != slots[at]
+            word = self.words[slots[at]]
+            count += find_copy(self, word & KEY_MASK, word & TWIN) != slots[at]
         return count
 
     def generations_of(self, const uint32_t[::1] slots):
@@ -324,15 +401,6 @@ cdef class Index(Buckets):
             generations[at] = 0 if slots[at] == NO_SLOT else self.generation[slots[at] >> self.bucket_shift]
         return result
 
-    def dirtied_since(self, buckets, uint64_t position):
-        """Whether a bucket in this slice is dirty, and took a dirty block after this position in the tail."""
-        cdef uint32_t bucket, first, end
-        first, end, _ = buckets.indices(self.bucket_count)
-        for bucket in range(first, end):
-            if self.dirty[bucket] and self.dirtied_at[bucket] > position:
-                return True
-        return False
-
     def dirty_blocks(self, uint8_t device, buckets):
         """The numbers of the device's dirty blocks in these buckets, in ascending order."""
         words = self.slot_words.reshape(self.bucket_count, -1)[buckets].ravel()
@@ -341,5 +409,6 @@ cdef class Index(Buckets):
 
     def dirty_buckets(self, uint8_t device):
         """The buckets that hold dirty blocks of this device, and a few shared ones that may not."""
-        buckets = np.flatnonzero(self.bucket_dirty)
+        dirty = self.bucket_dirty
+        buckets = np.flatnonzero(dirty - self.bucket_twins if self.total.twin_blocks else dirty)
         return buckets[(self.bucket_owner[buckets] == device) | (self.bucket_shared[buckets] != 0)]

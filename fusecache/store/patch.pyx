@@ -46,8 +46,6 @@ cdef class Patch(Fetch):
     cdef void conclude(self) noexcept:
         if self.source is None:
             return
-        if self.index is not None:
-            Fetch.conclude(self)
         self.first_sectors = self.with_rest(0, self.first_sectors)
         self.last_sectors = (
             self.first_sectors if self.count == 1 else self.with_rest(self.count - 1, self.last_sectors)

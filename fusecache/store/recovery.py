@@ -11,24 +11,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import islice
 
-import numpy as np
-
-from fusecache.devices.core import Buffer, Op
+from fusecache.devices.core import Buffer
 from fusecache.errors import FusecacheError
-from fusecache.store.cache import first_error
-from fusecache.store.checksum import checksum
-from fusecache.store.geometry import BLOCK_BYTES, data_offset
-from fusecache.store.index import RECORD_FRESH, WORD_DIRTY
+from fusecache.store.geometry import BLOCK_BYTES
+from fusecache.store.lastbatch import Arrivals, check_arrivals
 from fusecache.store.log import Log
 from fusecache.store.logreader import CHUNKS_AHEAD, LogReader, UnreadableError
 from fusecache.store.mark import read_mark
-from fusecache.store.pages import Ending, Kind, header_of, make_draft, payload_of, replay_pages
+from fusecache.store.pages import Ending, header_of, make_draft, payload_of, replay_pages
 from fusecache.store.sweep import Sweep
-from fusecache.store.words import key_of
 
 Progress = Callable[[int, int], None]
-RECORD = np.dtype([("word", "<u8"), ("slot", "<u4"), ("checksum", "<u4")])
-VERIFY_BLOCKS = 256
 
 
 class DamagedLogError(FusecacheError):
@@ -45,6 +38,7 @@ class DamagedLogError(FusecacheError):
 class Recovered:
     flushed: int  # the commit mark
     rewrites: dict[int, Buffer] = field(default_factory=dict)  # pages that some copy may lack
+    arrivals: Arrivals = field(default_factory=Arrivals)  # of the last batch
 
 
 def _is_draft(batch: list[Buffer]) -> bool:
@@ -60,6 +54,7 @@ class Recovery:
         self.reader = LogReader(log.superblock, self.copies)
         self._catalogue: list[bytes] = []
         self._unmarked: dict[int, Buffer] = {}
+        self._arrivals = Arrivals()
 
     async def run(self, data_arrived: bool) -> Recovered:
         """Raises ValueError for a log that is damaged in every copy."""
@@ -77,7 +72,7 @@ class Recovery:
         if not superblock.log_start <= log.sweep.whole_from <= log.sweep.sweep_from <= log.head:
             raise ValueError("its checkpoint lies outside it")
         rewrites = {number: page for number, page in self.reader.mended.items() if number < log.head}
-        return Recovered(flushed, rewrites | self._unmarked)
+        return Recovered(flushed, rewrites | self._unmarked, self._arrivals)
 
     async def _replay_marked(self, flushed: int) -> None:
         start = self._log.head
@@ -144,43 +139,13 @@ class Recovery:
             self._replay(page, 1)
 
     async def _has_its_data(self, batch: list[Buffer]) -> bool:
-        """Checks the new blocks that are still cached at the batch's end; the others' slots may be reused."""
-        payloads = [
-            payload_of(page, 0)[header["first_slot"] :]
-            for page in batch
-            if (header := header_of(page, 0))["kind"] == Kind.JOURNAL
-        ]
-        fresh: dict[int, tuple[int, int]] = {}
-        for payload in payloads:
-            for word, slot, stored in np.frombuffer(
-                payload, RECORD, len(payload) // RECORD.itemsize
-            ).tolist():
-                if word & RECORD_FRESH:
-                    fresh[slot] = (word, stored)
-                elif not word:
-                    fresh.pop(slot, None)
-        size, doubt = self._log.superblock.bucket_blocks, None
-        for cache in self._log.caches.values():
-            first, end = cache.buckets.start * size, cache.buckets.stop * size
-            if not cache.present or cache.member.state == "failed":
-                continue
-            slots = sorted(slot for slot in fresh if first <= slot < end)
-            base = data_offset(self._log.superblock.bucket_bytes) - first * BLOCK_BYTES
-            for at in range(0, len(slots), VERIFY_BLOCKS):
-                reads = {
-                    slot: cache.device.begin(
-                        Op.READ, base + slot * BLOCK_BYTES, BLOCK_BYTES, Buffer(BLOCK_BYTES)
-                    )
-                    for slot in slots[at : at + VERIFY_BLOCKS]
-                }
-                await first_error(list(reads.values()))
-                for slot, read in reads.items():
-                    word, stored = fresh[slot]
-                    if not read.error and checksum(read.view(), key_of(word)) & 0xFFFFFFFF != stored:
-                        return False
-                    if read.error and word & WORD_DIRTY:
-                        doubt = (cache.location, "the last dirty data", read.error)
+        arrivals = await check_arrivals(batch, self._log.superblock, self._log.caches.values())
+        if not arrivals.complete:
+            return False
         # To drop the batch could undo a flush, and to keep it could trade a flushed block for garbage.
-        if doubt and not self._accept_unreadable:
-            raise UnreadableError(*doubt, ", or give up what cannot be read with --discard-dirty-data")
+        if arrivals.doubt and not self._accept_unreadable:
+            location, code = arrivals.doubt
+            way_out = ", or give up what cannot be read with --discard-dirty-data"
+            raise UnreadableError(location, "the last dirty data", code, way_out)
+        self._arrivals = arrivals
         return True

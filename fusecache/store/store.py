@@ -10,17 +10,19 @@ import trio
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
+from fusecache.devices.core import Op
 from fusecache.errors import FusecacheError
 from fusecache.memory import memory_limit
 from fusecache.policy.base import Policy
-from fusecache.store import geometry
-from fusecache.store.cache import Cache, LogCopy
+from fusecache.store import geometry, twins
+from fusecache.store.cache import Cache, LogCopy, first_error
 from fusecache.store.catalogue import Catalogue
 from fusecache.store.geometry import BLOCK_BYTES
-from fusecache.store.index import RECORD_FRESH, WORD_DIRTY, Index
+from fusecache.store.index import NOWHERE, RECORD_FRESH, WORD_DIRTY, Index
+from fusecache.store.lastbatch import RECORD
 from fusecache.store.log import Log
 from fusecache.store.pages import replay_records
-from fusecache.store.recovery import RECORD, DamagedLogError, Progress, Recovered, Recovery
+from fusecache.store.recovery import DamagedLogError, Progress, Recovered, Recovery
 from fusecache.store.superblock import Member, Superblock, remembered
 from fusecache.store.tail import Tail
 from fusecache.store.transfer import Fetch
@@ -64,12 +66,13 @@ class Store:
         self.catalogue = Catalogue()
         self.index = Index(superblock.bucket_blocks.bit_length() - 1, tail)
         self.index.checksummed = all(cache.device.holds_data for cache in caches.values() if cache.present)
-        self.tail = tail
+        self.tail, tail.doubled = tail, superblock.mirrored
         self.log = Log(superblock, caches, self.index, self.catalogue, self.fail)
         self.bucket_bytes = superblock.bucket_bytes
         self.recovered = Recovered(0)
         self.is_settled = False  # until then, a superblock would vouch for pages that are not yet durable
         self.fences: list[slice] = []  # buckets that are being cleared for the log
+        self.degraded = False  # dirty data must have two copies, and the devices that work cannot give them
         self.on_failure: Callable[[Cache], None] = lambda cache: None
         self.on_restock: Callable[[], None] = lambda: None
         for cache in caches.values():
@@ -149,14 +152,18 @@ class Store:
     async def find_dropped_writes(self) -> list[Cache]:
         """The devices that lack new dirty data of the tail. A server may have died over a failed flush."""
         index, found = self.index, set[int]()
-        records = np.frombuffer(self.tail.uncommitted(), RECORD)
-        slots = np.unique(records["slot"][records["word"] & np.uint64(RECORD_FRESH) != 0])
-        slots = slots[index.slot_words[slots] & np.uint64(WORD_DIRTY) != 0]
+        slots = self.unflushed_slots(twins.EITHER_COPY)
         for at in range(0, len(slots), READ_BACK_SLOTS):
-            fetch = Fetch(index, slots[at : at + READ_BACK_SLOTS])
+            fetch = Fetch(index, slots[at : at + READ_BACK_SLOTS], spurns_twins=True)
             await fetch.wait()
             found.update(slot for _, slot, _, code in fetch.failures() if code == errno.EBADMSG)
         return list(dict.fromkeys(map(self._cache_of, sorted(found))))
+
+    def unflushed_slots(self, flags: int) -> Slots:
+        """Those with one of these flags whose data no commit has covered yet."""
+        records = np.frombuffer(self.tail.uncommitted(), RECORD)
+        slots: Slots = np.unique(records["slot"][records["word"] & np.uint64(RECORD_FRESH) != 0])
+        return twins.with_flags(self.index, slots, flags)
 
     def _cache_of(self, slot: int) -> Cache:
         return self.caches[int(self.index.bucket_cache[slot >> self.index.bucket_shift])]
@@ -166,8 +173,11 @@ class Store:
         device_blocks = np.zeros(geometry.MAX_BACKINGS, np.uint64)
         for device, record in self.catalogue.backings.items():
             device_blocks[device] = -(-record.size_bytes // BLOCK_BYTES) if record.attached else 0
-        passed = 0
-        for cache in sorted(self.caches.values(), key=lambda cache: cache.member.first_bucket):
+        caches = sorted(self.caches.values(), key=lambda cache: cache.member.first_bucket)
+        gaps_from = [0, *(cache.buckets.stop * size for cache in caches)]
+        for cache, passed in sorted(
+            zip(caches, gaps_from, strict=False), key=lambda each: not each[0].present
+        ):
             first, end = cache.buckets.start * size, cache.buckets.stop * size
             for start in range(passed, end, ADOPT_SLOTS):
                 if start > passed:
@@ -176,7 +186,11 @@ class Store:
                 stray = index.slot_words[start : min(stop, first)].any()
                 if stray or index.adopt(max(start, first), stop, device_blocks, not cache.present) >= 0:
                     raise ValueError(f"it lists a block that cannot be on {cache.name}")
-            passed = end
+        for slots, others in twins.copies_in_steps(index, np.flatnonzero(index.bucket_twins)):
+            others = others[twins.are_twins(index, slots)]
+            if (others == NOWHERE).any() or not (index.slot_words[others] & np.uint64(WORD_DIRTY)).all():
+                raise ValueError("it lists a second copy of a block that is not dirty")
+            await trio.lowlevel.checkpoint()
         if any(index.bucket_live[self.buckets_of(copy)].any() for copy in self.log.copies):
             raise ValueError("it lists a block inside itself")
 
@@ -195,9 +209,59 @@ class Store:
         )
         index.pool_buckets = sum(cache.member.buckets for cache in usable or self.caches.values())
         index.log_buckets = index.pool_buckets - index.data_buckets if usable else 0
-        index.write_lanes = min(max(1, index.data_buckets // 16), geometry.MAX_BACKINGS)
-        index.most_blocks = min(max(1, index.data_buckets // 16) * index.bucket_blocks, 256)
+        self._pair(usable)
+        buckets = index.mirror_buckets // 2 if index.paired else index.data_buckets
+        index.write_lanes = min(max(1, buckets // 16), geometry.MAX_BACKINGS)
+        index.most_blocks = min(max(1, buckets // 16) * index.bucket_blocks, 256)
         self.on_restock()
+
+    def _pair(self, usable: list[Cache]) -> None:
+        index, copies = self.index, self.log.copies
+        self.tail.doubled = self.superblock.mirrored
+        index.pair_lanes(index.mirrors and len(usable) > 1)
+        room = [
+            cache.member.buckets
+            - sum(copy.pages for copy in copies if copy.cache is cache) // index.bucket_blocks
+            for cache in usable
+        ]
+        index.mirror_buckets = max(1, min(sum(room), 2 * (sum(room) - max(room, default=0))))
+        homes = {copy.cache for copy in copies if copy.cache.working and not copy.cache.returning}
+        self.degraded = index.mirrors and not (index.paired and len(homes) > 1)
+        self._note_weak_copies()
+
+    def _note_weak_copies(self) -> None:
+        self.index.has_weak_copies = self.index.mirrors and (self.degraded or self.doubted_copies() > 0)
+
+    @property
+    def sound_caches(self) -> list[Cache]:
+        """Those that have all that was flushed to them."""
+        return [cache for cache in self.caches.values() if cache.working and cache.member.state != "failed"]
+
+    def doubted_copies(self) -> int:
+        """How many dirty blocks and twins the other devices hold."""
+        doubted = set(self.caches.values()).difference(self.sound_caches)
+        return sum(int(self.index.bucket_dirty[cache.buckets].sum()) for cache in doubted)
+
+    async def shed_doubted_copies(self) -> None:
+        """Gives up the copies on failed and lost devices, of blocks that a sound device has too."""
+        index = self.index
+        for cache in [each for each in self.caches.values() if each not in self.sound_caches]:
+            buckets = twins.dirty_buckets_of(index, cache)
+            for at in range(len(buckets) if index.holdings()["twin_blocks"] else 0):
+                while await self._shed_some(cache, buckets[at : at + 1]):
+                    await trio.sleep(0.001)  # a search may have held them in place
+                await trio.lowlevel.checkpoint()
+        self._note_weak_copies()
+
+    async def _shed_some(self, cache: Cache, buckets: twins.BucketIds) -> bool:
+        """Returns whether any are left. Once the log has failed, whichever copy can be read is needed."""
+        await self.room(min(VISIT_SLOTS, self.index.bucket_blocks))
+        if self.failed or cache in self.sound_caches:
+            return False
+        slots, others = twins.copies_in(self.index, buckets)
+        slots = slots[twins.lie_on(self.index, others, self.sound_caches)]
+        self.index.shed(slots[:VISIT_SLOTS])
+        return bool(self.index.slot_words[slots].any())
 
     async def activate(self, known_losses: int = 0, known_generation: int = 0) -> None:
         """Settles what recovery found, so that another crash finds the same, and opens an epoch.
@@ -206,6 +270,9 @@ class Store:
         from `known_generation` a newer copy of these.
         """
         log = self.log
+        await self._complete_twins()
+        if self.recovered.rewrites:
+            await log.flush()  # a draft that has been checked goes back without its doubt
         for number, page in self.recovered.rewrites.items():
             await log.write_pages(log.copies, number, page)
         if mended := sum(number < self.recovered.flushed for number in self.recovered.rewrites):
@@ -226,9 +293,29 @@ class Store:
         )
         await self._tell_generations()
         await log.commit()
+        await self._drop_spoiled()
+        await self.shed_doubted_copies()
         if len(self.superblock.epochs) > MOST_EPOCHS or self._members(mended=True) != self.superblock.members:
             await log.checkpoint()
             await log.save(members=self._members(mended=True))
+
+    async def _complete_twins(self) -> None:
+        """In place, and before the batch is settled: until then its block's older copies still count."""
+        copies, self.recovered.arrivals.missing = self.recovered.arrivals.missing, []
+        begun = [
+            (cache, cache.device.begin(Op.WRITE, at, BLOCK_BYTES, data))
+            for cache, at, data in copies
+            if cache.working
+        ]
+        for cache, write in begun:
+            if error := await first_error([write]):
+                self.fail(cache, f"a write failed: {os.strerror(error)}")
+
+    async def _drop_spoiled(self) -> None:
+        slots = np.array(self.recovered.arrivals.spoiled, np.uint32)
+        for at in range(0, len(slots), VISIT_SLOTS):
+            await self.room(len(slots[at : at + VISIT_SLOTS]))
+            self.index.drop_slots(slots[at : at + VISIT_SLOTS], WORD_DIRTY)
 
     def _members(self, mended: bool) -> tuple[Member, ...]:
         """The members as they were found. One that had failed is live again once its log has no gaps."""
@@ -261,11 +348,9 @@ class Store:
         cache.failure, cache.device.read_only = reason, True
         self.tail.stopped |= not self.log.working
         # Before its first flush, nobody knows what an earlier server left unflushed on it.
-        if cache.flushed_writes < 0 and cache.member.state == "live":
-            unflushed = bool(self.index.bucket_dirty[cache.buckets].any())
-        else:
-            unflushed = self.index.dirtied_since(cache.buckets, self.tail.committed)
-        if unflushed:
+        is_unknown = cache.flushed_writes < 0 and cache.member.state == "live"
+        unflushed = twins.dirty_buckets_of(self.index, cache, -1 if is_unknown else self.tail.committed)
+        if not twins.all_have_copies_on(self.index, unflushed, self.sound_caches):
             # A commit would trade those blocks' flushed copies for ones that may not exist.
             for other in self.caches.values():
                 if other.present:
@@ -277,6 +362,8 @@ class Store:
 
     def note_bad_block(self, slot: int, code: int) -> None:
         cache = self._cache_of(slot)
+        if not cache.present:
+            return
         cache.device.errors += code == errno.EBADMSG
         cache.bad_reads += 1
         if cache.bad_reads == 1 and not cache.device.abandoned:

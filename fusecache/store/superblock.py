@@ -19,8 +19,8 @@ from fusecache.store.geometry import BLOCK_BYTES, HEADER_BYTES, SUPERBLOCK_BYTES
 MAGIC = b"fusecache cache\n"
 CHOSEN = b"fusecache chosen"  # begins the page that marks a blank device for a format
 VERSION = 1
-DRAFTS_FEATURE = 1 << 1
-KNOWN_FEATURES = DRAFTS_FEATURE
+MIRROR_FEATURE, DRAFTS_FEATURE = 1 << 0, 1 << 1
+KNOWN_FEATURES = MIRROR_FEATURE | DRAFTS_FEATURE
 MOST_LOCATION_BYTES = 800
 _HEAD = struct.Struct("<16sQIIQQ")  # magic, checksum, version, body length, required and optional features
 _CHECKED_FROM = 24
@@ -88,6 +88,7 @@ class Superblock(msgspec.Struct, frozen=True):
     # By token, a generation that each member is known to have. One that lacks it is an old copy.
     known_generations: dict[Token, Count] = {}
     has_drafts: bool = False  # the log may end in one: from a start until a clean stop
+    mirrored: bool = False  # the log may list twins
     # Of a pool that began as a device left another: where that one went on, or b"" if nowhere that is known.
     successor: bytes | None = None
 
@@ -177,7 +178,7 @@ def encode(superblock: Superblock) -> Buffer:
     length = _HEAD.size + len(body)
     if length > SUPERBLOCK_BYTES:
         raise OSError(errno.EOVERFLOW, "the superblock has outgrown its place")
-    required = DRAFTS_FEATURE * superblock.has_drafts
+    required = MIRROR_FEATURE * superblock.mirrored | DRAFTS_FEATURE * superblock.has_drafts
     raw = _HEAD.pack(MAGIC, 0, VERSION, len(body), required, 0) + body
     sealed = MAGIC + struct.pack("<Q", checksum(raw[_CHECKED_FROM:])) + raw[_CHECKED_FROM:]
     return Buffer.copy_of(sealed + bytes(-length % BLOCK_BYTES))

@@ -27,6 +27,7 @@ cdef class Tail:
     cdef int64_t reserved
     cdef public int64_t limit
     cdef public bint stopped
+    cdef public bint doubled  # a change of a block may take a second record, for its twin
     cdef public object on_filling
 
     cdef void add(self, uint32_t slot, uint64_t word, uint32_t checksum) noexcept

@@ -8,6 +8,7 @@ TAIL_BYTES: int
 class Tail:
     limit: int
     stopped: bool
+    doubled: bool
     on_filling: Callable[[], None]
     committed: int
     def __init__(self, memory: memoryview | bytearray) -> None: ...

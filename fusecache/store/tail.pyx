@@ -52,7 +52,7 @@ cdef class Tail:
             return True
         if used > self.limit // 2:
             self.on_filling()
-        return used + self.reserved + records <= self.limit
+        return used + ((self.reserved + records) << self.doubled) <= self.limit
 
     def uncommitted(self):
         cdef size_t count = min(self.shared.head - self.shared.committed, <uint64_t>TAIL_RECORDS)

@@ -12,6 +12,10 @@ cdef struct Block:
     int16_t verdict    # what the policy said of it
     int error
 
+cdef struct Twin:
+    uint32_t slot
+    int first_error    # in a Fetch: why the twin was read
+
 cpdef enum Purpose:
     DIRTY_WRITE  # replaces whatever is cached
     CLEAN_WRITE  # the same, and a block that is not stored drops the cached one
@@ -28,6 +32,7 @@ cdef class Transfer:
     cdef readonly Buffer buffer
     cdef readonly size_t start
     cdef Block* blocks
+    cdef Twin* twins  # one for each block, or NULL if none has a twin
     cdef readonly uint32_t count
     cdef int pieces
     cdef readonly int error
@@ -36,19 +41,25 @@ cdef class Transfer:
     cdef Waiter waiter
 
     cdef int prepare(self, Index index, Buffer buffer, size_t start, uint32_t count) except -1
+    cdef bint make_twins(self) noexcept
     cdef int send(self, Op op) except -1
+    cdef int send_runs(self, Op op, bint to_twins) except -1
     cdef int piece_ended(self) except -1
+    cdef int review(self) except -1
     cdef void conclude(self) noexcept
 
 
 cdef class Fetch(Transfer):
+    cdef bint spurns_twins, has_tried_twins
+
     cdef void want(self, uint32_t at, uint32_t slot) noexcept
+    cdef int try_twins(self) except -1
 
 
 cdef class Append(Transfer):
     cdef Purpose purpose
     cdef public bint cancelled
-    cdef readonly uint32_t buckets_needed
+    cdef readonly uint32_t buckets_needed, pairs_needed
 
     cpdef bint begin(self) except -1
-    cdef void land(self, Block* block) noexcept
+    cdef void land(self, Block* block, uint32_t twin) noexcept

@@ -31,12 +31,13 @@ class Transfer:
     def failures(self) -> list[tuple[int, int, int, int]]: ...
 
 class Fetch(Transfer):
-    def __init__(self, index: Index, slots: NDArray[np.uint32]) -> None: ...
+    def __init__(self, index: Index, slots: NDArray[np.uint32], spurns_twins: bool = False) -> None: ...
 
 @disjoint_base
 class Append(Transfer):
     cancelled: bool
     buckets_needed: int  # free buckets that the last `begin` asked for
+    pairs_needed: int
     def begin(self) -> bool: ...
 
 def sort_out(

@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import trio
 from msgspec.structs import replace
 
 from fusecache.devices.core import Device
@@ -14,10 +15,11 @@ from fusecache.devices.uri import is_uri
 from fusecache.engine.identity.members import Found, chief, is_member, refuse_old_member
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
+from fusecache.store import twins
 from fusecache.store.cache import Cache
 from fusecache.store.geometry import SUPERBLOCK_OFFSETS, buckets_in
 from fusecache.store.index import WORD_DIRTY, WORD_LOST
-from fusecache.store.store import Store
+from fusecache.store.store import CACHE_TIMEOUT_SECONDS, Store
 from fusecache.store.superblock import Label, Member, NewerFormatError, Superblock, read_label
 from fusecache.store.tail import Tail
 from fusecache.store.words import block_of, device_of
@@ -35,13 +37,39 @@ class Assembly:
     strangers: list[Found] = field(default_factory=list)  # named, empty, and of another pool
     unused: list[Device] = field(default_factory=list)
     errors: list[FusecacheError] = field(default_factory=list)  # of named devices that are no member
+    degraded: bool = False  # it may go on unasked without the devices that it can spare
 
 
 async def find(open_device: Opener, location: str) -> Found:
     if is_uri(location):
         raise FusecacheError("a cache device must be a local file or block device, not an NBD export")
-    device = await open_device(location)
-    return Found(device, await read_label(Guard(device)))
+    try:
+        device = await open_device(location)
+    except OSError as error:
+        raise FusecacheError(
+            f"cannot open {location}: {error.strerror}; check the device", errno.EIO
+        ) from error
+    guard, failure = Guard(device), None
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(_keep_time, guard)
+        try:
+            label = await read_label(guard)
+        except FusecacheError as error:  # which the nursery would wrap in a group
+            failure = error
+        nursery.cancel_scope.cancel()
+    if failure:
+        raise failure
+    return Found(device, label)
+
+
+async def _keep_time(guard: Guard) -> None:
+    """A device that hangs must not keep the others from starting."""
+    try:
+        while True:
+            await trio.sleep(1)
+            guard.tick(CACHE_TIMEOUT_SECONDS)
+    finally:
+        guard.abandon()
 
 
 async def assemble(
@@ -50,15 +78,27 @@ async def assemble(
     without: Sequence[str],
     tail: Tail,
     given: Superblock | None = None,
+    degraded: bool = False,
 ) -> Assembly:
     """The caller keeps track of the devices that `open_device` opens, and closes them.
 
     `given` stands in for the superblocks of simulated devices that hold no data.
     """
-    assembly, named = Assembly(), []
+    assembly, named = Assembly(degraded=degraded), []
+    unreadable: list[Device] = []
+
+    async def look_at(location: str) -> Found:
+        found = await find(open_and_note, location)
+        unreadable.remove(found.device)
+        return found
+
+    async def open_and_note(location: str) -> Device:
+        unreadable.append(await open_device(location))
+        return unreadable[-1]
+
     for location in dict.fromkeys(locations):
         try:
-            named.append(await find(open_device, location))
+            named.append(await look_at(location))
         except FusecacheError as error:
             if _is_final(error):
                 raise
@@ -68,7 +108,7 @@ async def assemble(
             each.label = Label(replace(given, this_device=member.token), True, 0, SUPERBLOCK_OFFSETS, 0)
     found = list(named)
     if any(each.label.superblock for each in named):
-        superblock = await _newest_superblock(open_device, found, without)
+        superblock = await _newest_superblock(look_at, found, locations, without)
         caches = {
             each.number: _cache_for(each, superblock, found, without, assembly) for each in superblock.members
         }
@@ -81,6 +121,7 @@ async def assemble(
             assembly.unused.append(each.device)
         if each in named and not each.label.superblock:
             assembly.errors.append(each.label.refusal(each.device.location))
+    assembly.unused += unreadable
     return assembly
 
 
@@ -116,9 +157,14 @@ def _named(cache: Cache) -> str:
     return f"{cache.name} ({cache.location})" if cache.location else cache.name
 
 
-async def _newest_superblock(open_device: Opener, found: list[Found], without: Sequence[str]) -> Superblock:
+async def _newest_superblock(
+    look_at: Callable[[str], Awaitable[Found]],
+    found: list[Found],
+    named: Sequence[str],
+    without: Sequence[str],
+) -> Superblock:
     """Members that were not named are looked for where they last were; they may know of later changes."""
-    tried = {each.device.location for each in found}
+    tried = {*named, *(each.device.location for each in found)}
     while True:
         superblocks = [each.label.superblock for each in found if each.label.superblock]
         token = chief(superblocks, found).token
@@ -135,7 +181,7 @@ async def _newest_superblock(open_device: Opener, found: list[Found], without: S
             return newest
         tried.add(absent[0])
         try:
-            sibling = await find(open_device, absent[0])
+            sibling = await look_at(absent[0])
         except FusecacheError as error:
             if _is_final(error):
                 raise
@@ -181,6 +227,8 @@ def _place_outsider(
         raise FusecacheError(f"{location} belongs to another pool ({own.uuid}); mount each pool by itself")
     elif own.this_device in pool.departed or (was and was.name in without):
         logger.info("%s is no longer part of this pool", location)
+    elif assembly.degraded and own.losses < pool.losses:
+        logger.warning("%s is out of date, and is left out; format it anew and register it", location)
     else:
         raise FusecacheError(
             f"{location} was given up as lost, or is a copy of another of this pool's devices, so what it "
@@ -192,8 +240,11 @@ def _place_outsider(
 def dirty_ranges_on(store: Store, cache: Cache) -> dict[str, Ranges]:
     """By image, what a cache device holds, or held, the only copy of."""
     size = store.index.bucket_blocks
-    words = store.index.slot_words[cache.buckets.start * size : cache.buckets.stop * size]
-    words = words[words & np.uint64(WORD_DIRTY | WORD_LOST) != 0]
+    index, first = store.index, cache.buckets.start * size
+    words = index.slot_words[first : cache.buckets.stop * size]
+    slots = (np.flatnonzero(words & np.uint64(WORD_DIRTY | WORD_LOST)) + first).astype(np.uint32)
+    working = [each for each in store.caches.values() if each.working]
+    words = index.slot_words[slots[~twins.lie_on(index, index.other_copies(slots), working)]]
     devices = device_of(words)
     records = {int(device): store.catalogue.backings[int(device)] for device in np.unique(devices)}
     return {
@@ -207,8 +258,14 @@ def refuse_losses(assembly: Assembly, without: Sequence[str], may_lose: Callable
     store = assembly.store
     for cache in assembly.missing if store else ():
         held = dirty_ranges_on(store, cache) if store else {}
-        if cache.name in without and all(map(may_lose, held)):
+        if (cache.name in without and all(map(may_lose, held))) or (assembly.degraded and not held):
             continue
+        if store and store.superblock.mirrored and not held:
+            raise FusecacheError(
+                f"{_named(cache)} is missing. The mirror has all its dirty data. Bring it back and name it "
+                f"with --cache, or go on with --without {cache.name}; for a boot, see --degraded",
+                errno.ENOENT,
+            )
         what = "; ".join(
             f"{format_size(ranges.total_bytes)} of {name} at {ranges}" for name, ranges in held.items()
         )
@@ -218,7 +275,7 @@ def refuse_losses(assembly: Assembly, without: Sequence[str], may_lose: Callable
             f"--without {cache.name}{' --discard-dirty-data' if held else ''}",
             errno.ENOENT,
         )
-    if assembly.errors and not without:
+    if assembly.errors and not without and not (assembly.degraded and store):
         error = assembly.errors[0]
         if store is None and error.errno in (errno.ENOENT, errno.EIO, errno.EUCLEAN):
             raise FusecacheError(

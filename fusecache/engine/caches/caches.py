@@ -10,6 +10,7 @@ from functools import partial
 import trio
 
 from fusecache.engine.caches import notes
+from fusecache.engine.caches.mirror import Mirror
 from fusecache.engine.caches.reclaim import Reclaim
 from fusecache.engine.host.handover import Handover
 from fusecache.engine.host.tasks import Tasks
@@ -43,6 +44,7 @@ class Caches:
         self._handover, self._tasks, self._on_change, self._on_loss = handover, tasks, on_change, on_loss
         self.store: Store | None = None
         self.reclaim: Reclaim | None = None
+        self.mirror: Mirror | None = None
         self.catalogue = Catalogue()
         self.settings = PoolSettings()
         self.attached_bytes = 0
@@ -69,9 +71,16 @@ class Caches:
         return self.store is not None and self.store.failed
 
     @property
+    def are_degraded(self) -> bool:
+        return self.store is not None and self.store.degraded
+
+    @property
     def are_congested(self) -> bool:
         congestion = self.store.index.congestion if self.store else None
         return congestion is not None and bool(congestion.slow_reads or congestion.slow_writes)
+
+    def unmirrored_bytes(self) -> int:
+        return self.mirror.unmirrored_bytes() if self.mirror else 0
 
     def problems(self) -> list[str]:
         """What is wrong with the cache devices, each with what to do about it."""
@@ -83,7 +92,7 @@ class Caches:
                 found.append(f"{name} has failed: {cache.failure}; check it, then unmount and mount again")
             elif faults := notes.faults_of(self.catalogue, cache):
                 found.append(f"{name} has {faults}; check it, then write 1 to its clear_stats")
-        return found
+        return found + (self.mirror.problems() if self.mirror and not self.have_failed else [])
 
     def _note_faults(self) -> None:
         for cache in self:
@@ -98,27 +107,34 @@ class Caches:
     def take_store(self, store: Store | None) -> None:
         """Goes over to a loaded store and its catalogue. Its tasks wait for `run_store`."""
         self._store_tasks.cancel()
-        self.store, self.reclaim = store, None
+        self.store, self.reclaim, self.mirror = store, None, None
+        self.settings.dirty_copies = 2 if store and store.superblock.mirrored else 1
         if store is not None:
             self.catalogue = store.catalogue
             self.settings.label = store.superblock.label.encode()[:31].decode(errors="ignore")
             apply_known(self.settings, store.catalogue.settings)
             self.reclaim = Reclaim(store, self.settings)
+            self.mirror = Mirror(store, self.reclaim, self.settings)
             store.on_failure = self._cache_failed
             store.tail.on_filling = self._commit_bell.ring
 
     def run_store(self) -> None:
+        if self.mirror is not None:
+            self.mirror.resume()
         self.configure(new_policy=True)
-        if self.store is not None and self.reclaim is not None:
+        if self.store is not None and self.reclaim is not None and self.mirror is not None:
             self.store.on_restock = lambda: self.configure(new_policy=True)
             self._store_tasks = trio.CancelScope()
-            self._tasks.spawn_within(self._store_tasks, partial(self._keep_store, self.store, self.reclaim))
+            self._tasks.spawn_within(
+                self._store_tasks, partial(self._keep_store, self.store, self.reclaim, self.mirror)
+            )
             notes.forget_departed(self.catalogue, self)
 
-    async def _keep_store(self, store: Store, reclaim: Reclaim) -> None:
+    async def _keep_store(self, store: Store, reclaim: Reclaim, mirror: Mirror) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(store.log.keep_marking)
             nursery.start_soon(reclaim.trimmer.run)
+            nursery.start_soon(mirror.run)
             await reclaim.run()
 
     def configure(self, *, new_policy: bool = False) -> None:
@@ -133,6 +149,8 @@ class Caches:
             trimmed = [cache for cache in self if notes.recall(self.catalogue, cache, "discard")]
             index.trimmed_caches = sum(1 << cache.member.number for cache in trimmed)
             self.reclaim.configure()
+        if self.mirror:
+            self.mirror.wake()
         self._on_change()
 
     def share_out(self) -> None:
@@ -187,6 +205,8 @@ class Caches:
         """Once a second, while the pool runs."""
         if self.store and not self.store.failed:
             self.store.index.policy.tick()
+            if self.mirror:
+                self.mirror.tick()
             self._note_faults()
             if self.store.log.has_work:
                 self._commit_bell.ring()

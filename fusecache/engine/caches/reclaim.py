@@ -23,6 +23,7 @@ PACK_BUCKETS = 64
 LEAST_GATHERED_BLOCKS = 32
 THIN = 3  # a bucket is packed if at most one block in so many is dirty, so copies add at most half
 EVACUATION_PASSES = 20
+PAIRING_ATTEMPTS = 4  # the first only frees what has been emptied, and the last closes the open buckets
 
 
 class Reclaim:
@@ -54,6 +55,8 @@ class Reclaim:
             with contextlib.suppress(OSError):
                 if self._index.free_buckets < self._index.low_buckets:
                     await self._free(self._high_buckets, background=True)
+                if self._index.paired and 2 * self._index.free_pairs() <= self._index.low_buckets:
+                    await self._free_pairs(self._high_buckets // 2 + 1, background=True)
                 await self._pack()
 
     async def store_blocks(self, append: Append) -> bool:
@@ -62,12 +65,15 @@ class Reclaim:
         while not append.begin():
             if self._store.failed or append.cancelled or append.buckets_needed > index.data_buckets // 2:
                 return False
-            if append.buckets_needed <= index.free_buckets:
-                await self._store.room(2 * append.count)
-                continue
             try:
-                if not await self._free(append.buckets_needed):
-                    return False
+                if append.buckets_needed > index.free_buckets:
+                    if not await self._free(append.buckets_needed):
+                        return False
+                elif append.pairs_needed > index.free_pairs():
+                    if not await self._free_pairs(append.pairs_needed):
+                        return False
+                else:
+                    await self._store.room(2 * append.count)
             except OSError:
                 return False
         await append.wait()
@@ -98,6 +104,35 @@ class Reclaim:
             await self._commit()
             return index.free_buckets >= wanted or (met and index.buckets_opened > opened)
 
+    async def _free_pairs(self, wanted: int, background: bool = False) -> bool:
+        """The policy knows nothing of devices. Where it has left only one with room, the others give up their
+        oldest clean buckets.
+        """
+        index = self._index
+        await self._free(min(2 * wanted, index.data_buckets // 2), background=True)
+        async with self._turns:
+            for attempt in range(PAIRING_ATTEMPTS):
+                if index.free_pairs() >= wanted or not index.paired:
+                    return True
+                if attempt == PAIRING_ATTEMPTS - 1 and not background:
+                    index.close_lanes()
+                for bucket in self._oldest_off_the_roomiest(wanted - index.free_pairs()) if attempt else ():
+                    await self._empty(bucket, ask_policy=attempt == 1)
+                await self._commit()
+            return index.free_pairs() >= wanted
+
+    def _oldest_off_the_roomiest(self, most: int) -> list[int]:
+        index = self._index
+        free = np.bincount(index.bucket_cache[index.bucket_state == BucketState.FREE], minlength=1)
+        usable = self._closed() & (index.bucket_dirty == 0) & (index.bucket_pinned == 0)
+        for cache in self._store.caches.values():
+            if cache.state != "active" or cache.member.number == free.argmax():
+                usable[cache.buckets] = False
+        buckets = np.flatnonzero(usable)
+        if len(buckets) > most:
+            buckets = buckets[np.argpartition(index.bucket_opened_at[buckets], most)[:most]]
+        return [int(bucket) for bucket in buckets]
+
     def _soon_free(self) -> int:
         return self._index.free_buckets + len(self._index.retired) + len(self._index.untrimmed)
 
@@ -126,7 +161,7 @@ class Reclaim:
     async def _pack(self) -> None:
         index = self._index
         while index.in_use() >= index.crowded_percent and index.buckets_opened >= self._next_packing:
-            dirty = index.bucket_dirty
+            dirty = index.bucket_dirty - index.bucket_twins  # twins move with their blocks
             thin = np.flatnonzero(self._closed() & (dirty > 0) & (dirty <= index.bucket_blocks // THIN))
             for buckets in self.cleaning.values():
                 thin = np.setdiff1d(thin, buckets, assume_unique=True)
@@ -151,7 +186,7 @@ class Reclaim:
             await trio.sleep(0.001 * attempt**2)  # for transfers under way
             for done, bucket in enumerate(left.tolist(), total - len(left)):
                 if index.bucket_dirty[bucket] or index.bucket_pinned[bucket]:
-                    await self._free(index.spare_buckets + 2)
+                    await (self._free_pairs if index.paired else self._free)(index.spare_buckets + 2)
                 async with self._turns:
                     await self._empty(bucket, ask_policy=False)
                 await trio.lowlevel.checkpoint()

@@ -27,6 +27,7 @@ from fusecache.engine.io.dispatch import Dispatch
 from fusecache.engine.io.fallback import Fallback
 from fusecache.engine.io.flushes import Flushes
 from fusecache.engine.io.reads import Reads
+from fusecache.engine.io.single import NOTHING_TO_COVER, SingleCopies
 from fusecache.engine.io.writes import Writes
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.volume.request import AwaitedRequest, Origin
@@ -70,6 +71,7 @@ class Image:
         self.caches, self.on_resize = caches, on_resize
         volume = self.volume = Volume(Guard(), sampler, handover.counters(self.number))
         volume.device_id, volume.size_bytes = device_id, record.size_bytes
+        volume.synced_at = NOTHING_TO_COVER if handover.read_only else -1 if handover.takeover else 0
 
         entry = self.entry = Entry(record, self.number, volume, caches)
         self.settings = entry.settings
@@ -93,7 +95,11 @@ class Image:
         )
         self.discards = Discards(entry, cached, backing, self.modified, self.fallback, direct, writes)
         self.io = Dispatch(
-            volume, reads, writes, self.discards, Flushes(cached, backing, self.claim, self.fallback)
+            volume,
+            reads,
+            writes,
+            self.discards,
+            Flushes(cached, backing, self.claim, self.fallback, SingleCopies(cached, self.cleaner)),
         )
 
         self.detaching = False
@@ -186,7 +192,8 @@ class Image:
     def configure(self) -> None:
         """Hands the compiled side all that it goes by."""
         volume, settings, pool = self.volume, self.settings, self.caches.settings
-        volume.mode = Mode.NONE if self.detaching else Mode(MODES.index(settings.cache_mode))
+        mode = Mode.NONE if self.detaching else Mode(MODES.index(settings.cache_mode))
+        volume.mode = Mode.WRITETHROUGH if mode == Mode.WRITEBACK and self.caches.are_degraded else mode
         volume.sequential_cutoff = settings.sequential_cutoff
         volume.planner.most_bytes = U32 if settings.readahead == "auto" else int(settings.readahead)
         self.backing.configure()

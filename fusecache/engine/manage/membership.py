@@ -152,7 +152,7 @@ async def leave(pool: Pool, store: Store, cache: Cache, progress: Progress | Non
     cache.leaving = True
     try:
         store.restock()
-        if store.index.in_use() >= pool.settings.cutoff_writeback:
+        if store.index.in_use() >= pool.settings.cutoff_writeback or (store.degraded and cache.working):
             for image in list(pool.images.values()):
                 await image.drain()
         await _evacuate(pool, cache.buckets, progress)

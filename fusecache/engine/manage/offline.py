@@ -17,8 +17,9 @@ from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
+from fusecache.store import twins
 from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES, memory_bytes
-from fusecache.store.index import WORD_DIRTY, WORD_LOST
+from fusecache.store.index import NOWHERE, WORD_DIRTY, WORD_LOST, WORD_TWIN
 from fusecache.store.logreader import LogReader
 from fusecache.store.recovery import Progress
 from fusecache.store.store import Store
@@ -122,6 +123,7 @@ async def inspect_pool(host: Host, locations: Sequence[str]) -> dict[str, Any]:
                 "dirty_bytes": held["dirty_sectors"] * SECTOR_BYTES,
                 "available_percent": 100 - index.in_use(),
                 "memory_bytes": memory_bytes(index.pool_buckets, store.bucket_bytes),
+                "dirty_copies": store.catalogue.settings.get("dirty_copies", 1 + superblock.mirrored),
                 "settings": store.catalogue.settings,
             },
             "caches": [
@@ -202,8 +204,8 @@ async def _check_metadata(store: Store, checked: Checked) -> None:
 
 
 async def _check_blocks(store: Store, checked: Checked, progress: Progress | None) -> None:
-    index, bad = store.index, [np.empty(0, np.uint64)]
-    total, twice = index.holdings()["blocks"] * BLOCK_BYTES, 0
+    index, bad = store.index, [np.empty(0, np.uint32)]
+    total, twice = (index.holdings()["blocks"] + index.holdings()["twin_blocks"]) * BLOCK_BYTES, 0
     for first, end in store.superblock.logged_spans():
         for start in range(first, end, CHECK_SLOTS):
             words = index.slot_words[start : min(start + CHECK_SLOTS, end)]
@@ -212,9 +214,9 @@ async def _check_blocks(store: Store, checked: Checked, progress: Progress | Non
             )
             if not len(slots):
                 continue
-            fetch = Fetch(index, slots)
+            fetch = Fetch(index, slots, spurns_twins=True)
             await fetch.wait()
-            bad.append(np.array([word for _, _, word, _ in fetch.failures()], np.uint64))
+            bad.append(np.array([slot for _, slot, _, _ in fetch.failures()], np.uint32))
             twice += index.count_shadowed(slots)
             checked.checked_bytes += len(slots) * BLOCK_BYTES
             if progress:
@@ -223,8 +225,16 @@ async def _check_blocks(store: Store, checked: Checked, progress: Progress | Non
         checked.metadata.append(
             f"the index lists {counted(twice, 'block')} twice; drain the pool and format it anew"
         )
-    words = np.concatenate(bad)
-    dirty, devices = words & np.uint64(WORD_DIRTY) != 0, device_of(words)
+    slots = np.concatenate(bad)
+    others = index.other_copies(slots)
+    repairable = (others != NOWHERE) & ~np.isin(others, slots)
+    present = [cache for cache in store.caches.values() if cache.present]
+    if count := int(twins.lie_on(index, slots[repairable], present).sum()):
+        checked.metadata.append(
+            f"the mirror has one bad copy of {counted(count, 'dirty block')}; `scrub` repairs that"
+        )
+    words = index.slot_words[slots[~repairable]]
+    dirty, devices = words & np.uint64(WORD_DIRTY | WORD_TWIN) != 0, device_of(words)
     for device in np.unique(devices).tolist():
         record = store.catalogue.backings[device]
         for into, chosen in ((checked.damaged_dirty, dirty), (checked.damaged_clean, ~dirty)):

@@ -17,7 +17,7 @@ from fusecache.engine.image import connect
 from fusecache.engine.image.attachment import attach, detach
 from fusecache.engine.image.examine import examine_absent
 from fusecache.engine.image.image import Image
-from fusecache.engine.manage import membership
+from fusecache.engine.manage import membership, mirroring
 from fusecache.engine.manage.drains import Drained, drain_images
 from fusecache.engine.manage.register_backing import forget_intents, open_unused
 from fusecache.engine.plan import Consent
@@ -67,12 +67,32 @@ async def add_cache(pool: Pool, location: str) -> None:
                 else:
                     found = await find(open_cache, location)
                     await _refuse_used_cache(pool, found)
-                    await membership.join(pool, pool.store, found)
+                    await _join(pool, pool.store, found)
         finally:
             for device in opened:
                 if all(cache.device.inner is not device for cache in pool.caches):
                     await pool.devices.close(device)
         await pool.renew_claims()
+        await pool.settle_mirror()
+
+
+async def _join(pool: Pool, store: Store, found: Found) -> None:
+    cache = await membership.join(pool, store, found)
+    await store.shed_doubted_copies()
+    if old := mirroring.replaced(store, cache):
+        try:
+            await membership.leave(pool, store, old, None)
+        except (FusecacheError, OSError) as error:
+            logger.warning("%s stays in the pool: %s", old.name, error)
+        else:
+            await _close(pool, old)
+
+
+async def _close(pool: Pool, cache: Cache) -> None:
+    pool.handover.cache_failed[cache.member.number] = False
+    if inner := cache.device.inner:
+        cache.device.abandon()
+        await pool.devices.close(inner)
 
 
 async def _refuse_used_cache(pool: Pool, found: Found) -> None:
@@ -205,11 +225,9 @@ async def remove_cache(
             leaving = list(pool.caches) if is_last else [cache]
             await (_go_uncached(pool, store) if is_last else membership.leave(pool, store, cache, progress))
         for each in leaving:
-            pool.handover.cache_failed[each.member.number] = False
-            if inner := each.device.inner:
-                each.device.abandon()
-                await pool.devices.close(inner)
+            await _close(pool, each)
         await pool.renew_claims()
+        await pool.settle_mirror()
     return drained.given_up
 
 

@@ -14,7 +14,7 @@ from fusecache.engine.host.devices import READ_ONLY_ERRNOS
 from fusecache.engine.host.host import Host
 from fusecache.engine.image import connect
 from fusecache.engine.image.image import Image
-from fusecache.engine.manage import membership, register_backing
+from fusecache.engine.manage import membership, mirroring, register_backing, scrub
 from fusecache.engine.manage.arrivals import PATIENCE_SECONDS, STRAGGLER_SECONDS, Arrival, Arrivals, Patience
 from fusecache.engine.manage.stop import stop
 from fusecache.engine.plan import Plan
@@ -46,6 +46,7 @@ class _Start:
         await self.arrivals.gather()
         # Consent is asked for only now, when the cache is known to be no old copy.
         refuse_losses(assembly, plan.without, plan.consent.covers_unreadable)
+        self._require_claims(assembly)
         new = {
             name: each.examined.found
             for name, each in arrivals.items()
@@ -66,10 +67,29 @@ class _Start:
         pool.caches.share_out()
         pool.caches.run_store()
         await self._settle_caches(assembly)
+        await pool.settle_mirror()
         for image in pool.images.values():
             pool.run_image(image)
         await self._settle_backings()
         pool.handover.set_started(True)
+        if not plan.rescue:
+            pool.tasks.spawn(mirroring.keep_log_mirrored, pool)
+            pool.tasks.spawn(scrub.keep_scrubbing, pool)
+
+    def _require_claims(self, assembly: Assembly) -> None:
+        """Only the claims can tell that the devices at hand are not the ones that were left behind."""
+        unasked = [cache.name for cache in assembly.missing if cache.name not in self.plan.without]
+        if not unasked or self.pool.handover.takeover:
+            return
+        for name, arrival in self.arrivals.by_name.items():
+            claims = arrival.examined.facts.history.claims.values()
+            if arrival.image and not any(claim.pool == self.pool.caches.token for claim in claims):
+                raise FusecacheError(
+                    f"{unasked[0]} is missing, and this host has no claim on {name} to show that the rest is "
+                    f"up to date. If the pool never went on with {unasked[0]} alone, add "
+                    + " ".join(f"--without {each}" for each in unasked),
+                    errno.ENOENT,
+                )
 
     def _cutoffs_apart(self, setting: tuple[str, Value]) -> bool:
         """The two cutoffs must stay in order, so the one that moves away from the other goes first."""
@@ -116,8 +136,11 @@ class _Start:
         caches, tail = plan.caches, pool.handover.tail()
         if pool.handover.uncached:
             caches, tail.committed = [], tail.head
-        assembly = await assemble(self._open_cache, caches, plan.without, tail, plan.superblock)
+        degraded = plan.degraded or pool.handover.takeover
+        assembly = await assemble(self._open_cache, caches, plan.without, tail, plan.superblock, degraded)
         store = assembly.store
+        # The users of a mirror that is being taken over have been promised to see no failure.
+        assembly.degraded = plan.degraded or bool(degraded and store and store.superblock.mirrored)
         pool.caches.take_store(store)
         if store is not None:
             await store.load(
@@ -157,6 +180,8 @@ class _Start:
             if arrival.image:
                 await connect.distrust_old_copy(arrival.image, arrival.examined, arrival.verdict)
         for cache in assembly.missing:
+            if cache.name not in self.plan.without:
+                logger.warning("going on without %s (%s), which is missing", cache.name, cache.location)
             for name, ranges in dirty_ranges_on(store, cache).items():
                 logger.warning("%s: lost %s with %s", name, ranges, cache.name)
                 pool.given_up.setdefault(name, Ranges()).update(ranges)

@@ -1,5 +1,5 @@
 cimport cython
-from libc.stdint cimport uint8_t, uint32_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 
 from fusecache.devices.core cimport Buffer
 from fusecache.engine.volume.reader cimport Reader
@@ -18,6 +18,7 @@ cdef class Volume(Reader):
     cdef public uint32_t second
     cdef public uint64_t changed_at  # the tail's position after the last write
     cdef readonly uint64_t wrote_at_ns  # when the last write ended, by the monotonic clock
+    cdef public int64_t synced_at    # `changed_at` as of the last fsync that succeeded; -1 if that is not known
     cdef public object on_dirty      # called once, after the next dirty write
     cdef public object begin_flush   # takes a FLUSH, and ends or defers it
     cdef Streams streams

@@ -20,6 +20,7 @@ class Volume(Reader):
     second: int
     changed_at: int
     wrote_at_ns: int
+    synced_at: int
     on_dirty: Callable[[], None] | None
     begin_flush: Callable[[Request], None]
     def __init__(self, backing: Guard, sampler: Sampler, counters: memoryview) -> None: ...

@@ -44,10 +44,14 @@ async def _dirty_now(index: Index, device: int) -> list[Batch]:
     buckets = index.dirty_buckets(device)
     buckets = buckets[np.argsort(index.bucket_opened_at[buckets], kind="stable")]
     step, batches = MOST_BATCH_BLOCKS // index.bucket_blocks, []
-    for at in range(0, len(buckets), step):
-        if at:
-            await trio.lowlevel.checkpoint()
-        batches.append(Batch.of_buckets(index, device, buckets[at : at + step]))
+    index.scanning(device, +1)  # or a twin that takes its block's place would be missed
+    try:
+        for at in range(0, len(buckets), step):
+            if at:
+                await trio.lowlevel.checkpoint()
+            batches.append(Batch.of_buckets(index, device, buckets[at : at + step]))
+    finally:
+        index.scanning(device, -1)
     buckets = index.dirty_buckets(device)
     moved_to = buckets[index.bucket_dirtied_at[buckets] > began]
     return [*batches, Batch.of_buckets(index, device, moved_to)]

@@ -48,12 +48,13 @@ class Gear(enum.Enum):
     IDLE = "idle"  # so is the image, and all its dirty data goes home
     DRAINING = "draining"
     HURRIED = "hurried"  # writers are being throttled
+    DEGRADED = "degraded"  # so is the mirror, and all dirty data goes home whatever the settings
     ASLEEP = "asleep"  # writeback_rate_minimum is 0, and the next burst is not yet due
     BURST = "burst"  # it is, and all dirty data goes home
 
 
 STANDING = (Gear.PAUSED, Gear.ASLEEP, Gear.DRAINING)  # the task writes nothing
-EMPTYING = (Gear.IDLE, Gear.BURST)
+EMPTYING = (Gear.IDLE, Gear.BURST, Gear.DEGRADED)
 
 
 class Writeback:
@@ -82,6 +83,8 @@ class Writeback:
     @property
     def gear(self) -> Gear:
         settings = self._settings
+        if self._cached.caches.are_degraded and not self._drains:
+            return Gear.DEGRADED
         if settings.writeback_running and self._cached.is_crowded:
             return Gear.HURRIED
         if self._drains:
@@ -123,7 +126,7 @@ class Writeback:
     def _pace(self, gear: Gear) -> float:
         """Infinite for full speed. Somebody waits for a drain, so the cap spares it."""
         cap = self._settings.writeback_rate_maximum * SECTOR_BYTES
-        if gear in STANDING:
+        if gear in STANDING or gear == Gear.DEGRADED:
             return math.inf
         return min(
             self._settings.writeback_rate * SECTOR_BYTES if gear == Gear.PACED else math.inf, cap or math.inf
@@ -297,7 +300,7 @@ class Writeback:
             if gear in STANDING or emptying != (gear in EMPTYING) or writes.device_gone:
                 return cursor.has_strayed
             late = gear == Gear.PACED and self.next_io < -LATE_SECONDS
-            most_runs = await self.queue.room(gear == Gear.HURRIED, late)
+            most_runs = await self.queue.room(gear in (Gear.HURRIED, Gear.DEGRADED), late)
             if self._paced:
                 most_blocks = math.ceil(self._pacer.bytes_per_second * PARCEL_SECONDS / BLOCK_BYTES)
                 blocks = self.queue.send(writes, cursor.take(most_runs, min(most_blocks, MOST_PARCEL_BLOCKS)))
