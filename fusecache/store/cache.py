@@ -15,6 +15,7 @@ class Cache:
         self.failure: str | None = None  # while it is set, nothing is written to it
         self.leaving = False
         self.returning = False  # it had failed, and takes no data until its copy of the log has no gaps
+        self.has_returned = False
         self.is_trimming = False
         self.generation = 0  # of the last superblock that this server has made durable on it
         self.damaged_superblocks = label.damaged_copies if label and member.adopts is None else 0

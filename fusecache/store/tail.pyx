@@ -43,7 +43,8 @@ cdef class Tail:
 
     cdef void publish(self) noexcept:
         """Makes the records added since the last call count, all at once, for a server that takes over."""
-        store_last(&self.shared.head, self.unpublished)
+        if not self.stopped:  # else the memory may be another store's by now
+            store_last(&self.shared.head, self.unpublished)
 
     cpdef bint has_room(self, int64_t records) except -1:
         """Must be asked before each change, with no wait in between."""

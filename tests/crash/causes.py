@@ -63,7 +63,7 @@ class Attempt:
 
 
 def may_refuse_a_change(world, began):
-    """Changes need every device, and a cache device that has failed stays so until the next start."""
+    """Changes need every device, and a cache device that has failed may stay so until the next start."""
     since = {name: min(began, world.vouched_at.get(name, -math.inf)) for name in world.disks}
     return world.damaged or any(
         disk.hurt_since(since[name] - RESCUE_SECONDS) for name, disk in world.disks.items()

@@ -2,6 +2,7 @@
 
 import trio
 
+from fusecache.engine.caches.caches import TunedCache
 from fusecache.engine.image import attachment, warming
 from fusecache.engine.manage import register_cache
 from fusecache.engine.manage.register_backing import add_backing, remove_backing
@@ -26,6 +27,8 @@ POOL_SETTINGS = {
     "cache_replacement_policy": POLICIES,
     "copy_gc_enabled": (0, 1, 1),
     "cutoff_writeback": (1, 40, 65),
+    "congested_read_threshold_us": (0, 2000, 2000, 500_000),
+    "congested_write_threshold_us": (0, 2000, 20_000),
 }
 
 
@@ -55,6 +58,11 @@ async def tune_pool(life):
     value = life.chance.choice(POOL_SETTINGS[name])
     with life.changing(("pool", name), value):
         await life.pool.set(name, value)
+
+
+async def tune_cache(life):
+    if caches := life.pool.caches:
+        await TunedCache(caches, life.chance.choice(caches)).set("discard", life.chance.choice((0, 1, 1, 1)))
 
 
 async def drain(life):
@@ -180,6 +188,8 @@ EVERYDAY = (
     tune_device,
     tune_device,
     tune_pool,
+    tune_pool,
+    tune_cache,
     drain,
     drain,
     checkpoint,

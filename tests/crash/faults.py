@@ -43,10 +43,10 @@ async def hang(life, name, disk):
 
 
 async def vanish(life, name, disk):
-    """A backing device returns under the running pool; a cache device only for the next start."""
+    """A cache device may stay away until the next start."""
     keeps_cache = not life.drops_writes or life.chance.random() < 0.2
     disk.vanish(keeps_cache=keeps_cache)
-    if name in life.world.references:
+    if name in life.world.references or life.chance.random() < 0.6:
         await trio.sleep(life.chance.choice((0.05, 1, 6)))
         disk.come_back()
 

@@ -202,6 +202,45 @@ def one_fails_and_the_other_is_lost(mode):
     return function
 
 
+async def _await_the_return(life):
+    """Clients use the cache from the moment it is back."""
+    for name in life.world.members:
+        life.world.disks[name].heal()
+    pool = life.pool
+    while any(cache.state != "active" for cache in pool.caches) or not all(
+        image.store for image in pool.images.values()
+    ):
+        await trio.sleep(1 / 64)
+    await _rewrite(life)
+
+
+async def _overwrite_what_was_clean(life):
+    for image in life.pool.images.values():
+        await workload.write(life, image, *life.world.spans(image.name, image.size_bytes)[0])
+        await workload.flush(life, image)
+
+
+async def one_returns_and_the_other_is_lost(trial):
+    async def script(life):
+        async with life.serving() as pool:
+            await _prepare(life, [fill, _drain_all])
+            life.world.troubled = True
+            cache = life.chance.choice([copy.cache for copy in pool.store.log.copies])
+            life.world.disks[cache.location].fail(Op.READ, Op.WRITE, Op.FLUSH)
+            pool.store.fail(cache, "it was pulled out")
+            await _overwrite_what_was_clean(life)
+            await _rewrite(life)
+            assert cache.failure
+            with trial.cutting(life, serving=False):
+                await _await_the_return(life)
+            life.cut()
+
+    await format_caches(trial.world)
+    await trial.live(script)
+    await trial.suffer(lambda world, _: trial.live(checks.a_lost_cache_is_noticed, world))
+    await trial.check()
+
+
 async def discard_of_a_whole_image(trial):
     """It takes every sample, while the image has dirty data and before it gets more."""
 
@@ -332,6 +371,10 @@ TRIALS = {
         f"a cache device fails in {mode}, and the other is lost": one_fails_and_the_other_is_lost(mode)
         for mode in ("writeback", "writethrough")
     },
+    "return of a failed cache": live_change(
+        _await_the_return, fill, _leave_failed_cache, _overwrite_what_was_clean, _rewrite_the_dirty_data
+    ),
+    "a cache device returns, and the other is lost": one_returns_and_the_other_is_lost,
     "discard of a whole image": discard_of_a_whole_image,
     "start on a copy": start_on_a_copy(fill),
     "start on a copy, after a failed cache": start_on_a_copy(

@@ -51,6 +51,7 @@ class Caches:
         self.written_back = Recent()  # by all images together
         self._store_tasks = trio.CancelScope()
         self._commit_bell = Bell()
+        self.failure_bell = Bell()
         self._warned: set[str] = set()
 
     def __iter__(self) -> Iterator[Cache]:
@@ -89,7 +90,10 @@ class Caches:
         for cache in self:
             name = f"{cache.name} ({cache.location})"
             if cache.failure:
-                found.append(f"{name} has failed: {cache.failure}; check it, then unmount and mount again")
+                found.append(
+                    f"{name} has failed: {cache.failure}; check it. It is used again once it works, "
+                    "and `fusecache register --cache` says what hinders that"
+                )
             elif faults := notes.faults_of(self.catalogue, cache):
                 found.append(f"{name} has {faults}; check it, then write 1 to its clear_stats")
         return found + (self.mirror.problems() if self.mirror and not self.have_failed else [])
@@ -186,6 +190,7 @@ class Caches:
 
     def _cache_failed(self, cache: Cache) -> None:
         self._handover.cache_failed[cache.member.number] = True
+        self.failure_bell.ring()
         if self.store and self.store.is_settled and not self.store.failed:
             self._tasks.spawn(self._record_failure, self.store)
 

@@ -35,7 +35,7 @@ class Fallback:
         """Goes on without the cache, once its dirty data is home. Raises OSError until then."""
         cached, volume = self._cached, self._cached.volume
         async with self._turns:
-            if cached.store is None:
+            if cached.store is None or not cached.store.failed:
                 return
             if cached.dirty_bytes and volume.second >= self._next_rescue:
                 try:

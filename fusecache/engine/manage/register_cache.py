@@ -17,7 +17,7 @@ from fusecache.engine.image import connect
 from fusecache.engine.image.attachment import attach, detach
 from fusecache.engine.image.examine import examine_absent
 from fusecache.engine.image.image import Image
-from fusecache.engine.manage import membership, mirroring
+from fusecache.engine.manage import membership, mirroring, returns
 from fusecache.engine.manage.drains import Drained, drain_images
 from fusecache.engine.manage.register_backing import forget_intents, open_unused
 from fusecache.engine.plan import Consent
@@ -53,6 +53,8 @@ async def add_cache(pool: Pool, location: str) -> None:
         return opened[-1]
 
     async with pool.changes:
+        if await returns.take_back_by_name(pool, location):
+            return
         try:
             with _cache_errors(f"add {location}"):
                 if pool.store is None:

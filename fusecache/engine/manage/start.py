@@ -14,7 +14,7 @@ from fusecache.engine.host.devices import READ_ONLY_ERRNOS
 from fusecache.engine.host.host import Host
 from fusecache.engine.image import connect
 from fusecache.engine.image.image import Image
-from fusecache.engine.manage import membership, mirroring, register_backing, scrub
+from fusecache.engine.manage import membership, mirroring, register_backing, returns, scrub
 from fusecache.engine.manage.arrivals import PATIENCE_SECONDS, STRAGGLER_SECONDS, Arrival, Arrivals, Patience
 from fusecache.engine.manage.stop import stop
 from fusecache.engine.plan import Plan
@@ -75,6 +75,7 @@ class _Start:
         if not plan.rescue:
             pool.tasks.spawn(mirroring.keep_log_mirrored, pool)
             pool.tasks.spawn(scrub.keep_scrubbing, pool)
+            pool.tasks.spawn(returns.watch, pool)
 
     def _require_claims(self, assembly: Assembly) -> None:
         """Only the claims can tell that the devices at hand are not the ones that were left behind."""
