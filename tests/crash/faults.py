@@ -43,11 +43,13 @@ async def hang(life, name, disk):
 
 
 async def vanish(life, name, disk):
-    """A cache device may stay away until the next start."""
+    """A cache device may stay away. One that has dropped writes never returns unnoticed."""
     keeps_cache = not life.drops_writes or life.chance.random() < 0.2
     disk.vanish(keeps_cache=keeps_cache)
-    if name in life.world.references or life.chance.random() < 0.6:
-        await trio.sleep(life.chance.choice((0.05, 1, 6)))
+    await trio.sleep(life.chance.choice((0.05, 1, 6)))
+    has_failed = any(cache.failure and cache.location == name for cache in life.pool.caches)
+    if name in life.world.references or ((keeps_cache or has_failed) and life.chance.random() < 0.7):
+        disk.has_dropped_writes |= not keeps_cache
         disk.come_back()
 
 

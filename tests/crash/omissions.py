@@ -14,9 +14,11 @@ from types import SimpleNamespace
 from unittest.mock import patch
 
 import click
+import trio
 
 from fusecache.engine.backing.backing import Backing
 from fusecache.engine.backing.barrier import Barrier
+from fusecache.engine.backing.cached import Cached
 from fusecache.engine.backing.claim import ClaimKeeper
 from fusecache.engine.backing.entry import Entry
 from fusecache.engine.backing.intents import Intents
@@ -24,6 +26,7 @@ from fusecache.engine.backing.modified import Modified
 from fusecache.engine.backing.samples import Samples
 from fusecache.engine.caches import assembly
 from fusecache.engine.caches.caches import Caches
+from fusecache.engine.caches.trimmer import Trimmer
 from fusecache.engine.identity import matching
 from fusecache.engine.identity.history import read_history
 from fusecache.engine.identity.members import refuse_old_member
@@ -33,7 +36,7 @@ from fusecache.engine.io.direct import Direct
 from fusecache.engine.io.fallback import Fallback
 from fusecache.engine.io.flushes import Flushes
 from fusecache.engine.io.writes import Writes
-from fusecache.engine.manage import register_backing, stop
+from fusecache.engine.manage import register_backing, returns, stop
 from fusecache.engine.manage.arrivals import Arrivals
 from fusecache.engine.manage.start import _Start
 from fusecache.engine.plan import Consent
@@ -82,6 +85,17 @@ def no_seal(real, entry, **changes):
 
 def only_the_new_identity(real, host, superblock, old, new, *rest):
     return real(host, superblock, old and new, new, *rest)
+
+
+async def release_first(real, log):
+    log.index.release(log.index.retired)
+    log.index.retired = []
+    await trio.sleep(0.5)
+    await real(log)
+
+
+async def unawaited(real, *arguments):
+    trio.lowlevel.spawn_system_task(real, *arguments)
 
 
 def no_flush(skipped):
@@ -215,6 +229,18 @@ OMISSIONS = {
         Caches.save_if_possible, register_backing.remove_backing, "unregister"
     ),
     "checkpoint before the log moves": Omission(Log.checkpoint, Log.move, "live"),
+    "commit before a trim": Omission(Log.commit, Caches.keep_committing, "trimming", release_first),
+    "end of a trim before reuse": Omission(Trimmer._trim, Trimmer.run, "stop after slow trims", unawaited),
+    "drop of what a bypass overwrites": Omission(Cached.drop, Direct._write, "bypass of a slow cache"),
+    "emptying of a cache that returns": Omission(
+        returns._empty, returns._start_anew, "return of a failed cache"
+    ),
+    "checkpoint on a device that returns": Omission(
+        Log.checkpoint, returns._readmit, "a cache device returns, and the other is lost"
+    ),
+    "superblock of a device that returns": Omission(
+        returns.write_superblock, returns._readmit, "a cache device returns, and the other is lost"
+    ),
     "claim before dirty data": Omission(
         ClaimKeeper.admit_dirty, Writes._write_cached, "first dirty data, and a cache device lost", shape=ONE
     ),

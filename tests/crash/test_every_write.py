@@ -12,10 +12,13 @@ from tests.crash.trials import LARGE, ONE, SEVERAL, TRIALS, Trial, fill
 from tests.crash.world import KILL, POWER_CUT, TAKEOVER
 
 SHAPES = {"one cache": ONE, "two caches": SEVERAL}
+LENGTHY = {"a cache device returns, and the other is lost", "stop after slow trims"}
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("operation", TRIALS)
+@pytest.mark.parametrize(
+    "operation", [pytest.param(each, marks=[pytest.mark.long] * (each in LENGTHY)) for each in TRIALS]
+)
 def test_a_power_cut_after_each_write_does_no_harm(operation, shape):
     Trial(1, SHAPES[shape]).run(TRIALS[operation])
 

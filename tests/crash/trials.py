@@ -6,6 +6,8 @@ from contextlib import ExitStack, contextmanager
 import trio
 
 from fusecache.devices.core import Op
+from fusecache.devices.timing import Latency
+from fusecache.engine.caches.caches import TunedCache
 from tests.crash import changes, checks, faults, mishaps, moves, workload
 from tests.crash.life import Life
 from tests.crash.simulator import format_caches
@@ -17,6 +19,11 @@ SEVERAL = Shape(caches=2, backings=2, spares=1, island_blocks=6, bucket_bytes=32
 LARGE = Shape(caches=3, backings=2, spares=1, island_blocks=96, bucket_bytes=64 * KIB, data_buckets=64)
 
 MISHAPS = 6  # in a trial, as each draws its own details
+
+
+class SlowTrims(Latency):
+    def finish_time(self, io, now, size_bytes):
+        return super().finish_time(io, now + 4 * (io.op == Op.ZERO), size_bytes)
 
 
 class Trial:
@@ -215,8 +222,8 @@ async def _await_the_return(life):
 
 
 async def _overwrite_what_was_clean(life):
+    await _overwrite(life, 0)
     for image in life.pool.images.values():
-        await workload.write(life, image, *life.world.spans(image.name, image.size_bytes)[0])
         await workload.flush(life, image)
 
 
@@ -239,6 +246,55 @@ async def one_returns_and_the_other_is_lost(trial):
     await trial.live(script)
     await trial.suffer(lambda world, _: trial.live(checks.a_lost_cache_is_noticed, world))
     await trial.check()
+
+
+async def _trim(life):
+    for cache in life.pool.caches:
+        await TunedCache(life.pool.caches, cache).set("discard", 1)
+
+
+async def _empty_buckets(life):
+    """Nothing is flushed, so a cut needs the old dirty data."""
+    await _overwrite(life, 1)
+    await trio.sleep(2)
+    assert any(life.world.disks[name].zeroes for name in life.world.members)
+
+
+async def _reuse_buckets(life):
+    """A trim takes longer than the writes that need its buckets."""
+    for name in life.world.members:
+        life.world.disks[name].timing = SlowTrims(1 / 64)
+    while life.pool.store.index.buckets_opened < 2 * life.pool.store.index.data_buckets:
+        await _rewrite_the_dirty_data(life)
+    await trio.sleep(5)
+    await _read_all(life)
+
+
+async def _overwrite(life, island):
+    for image in life.pool.images.values():
+        await workload.write(life, image, *life.world.spans(image.name, image.size_bytes)[island])
+
+
+async def _congest(life):
+    """No cache device meets these thresholds."""
+    for name in ("congested_read_threshold_us", "congested_write_threshold_us"):
+        await life.pool.set(name, 1)
+    for name in life.world.members:
+        life.world.disks[name].timing = Latency(1 / 64)
+    while not life.pool.store.index.congestion.slow_reads:
+        await _read_all(life)
+
+
+async def _read_all(life):
+    for image in life.pool.images.values():
+        for span in life.world.spans(image.name, image.size_bytes):
+            await workload.read(life, image, *span)
+
+
+async def _bypass(life):
+    await _overwrite_what_was_clean(life)
+    await _read_all(life)
+    assert any(image.volume.counts()["bypass_write_bytes"] for image in life.pool.images.values())
 
 
 async def discard_of_a_whole_image(trial):
@@ -375,6 +431,9 @@ TRIALS = {
         _await_the_return, fill, _leave_failed_cache, _overwrite_what_was_clean, _rewrite_the_dirty_data
     ),
     "a cache device returns, and the other is lost": one_returns_and_the_other_is_lost,
+    "trimming": live_change(_empty_buckets, fill, _trim),
+    "stop after slow trims": stop(fill, _trim, _reuse_buckets),
+    "bypass of a slow cache": live_change(_bypass, fill, _write_through, _congest),
     "discard of a whole image": discard_of_a_whole_image,
     "start on a copy": start_on_a_copy(fill),
     "start on a copy, after a failed cache": start_on_a_copy(

@@ -31,13 +31,13 @@ class Fallback:
             await self.leave_failed_cache()
         return self._cached.store
 
-    async def leave_failed_cache(self) -> None:
+    async def leave_failed_cache(self, at_once: bool = False) -> None:
         """Goes on without the cache, once its dirty data is home. Raises OSError until then."""
         cached, volume = self._cached, self._cached.volume
         async with self._turns:
             if cached.store is None or not cached.store.failed:
                 return
-            if cached.dirty_bytes and volume.second >= self._next_rescue:
+            if cached.dirty_bytes and (at_once or volume.second >= self._next_rescue):
                 try:
                     await self._writeback.drain(None)
                 except OSError:

@@ -25,7 +25,7 @@ from fusecache.store.cache import Cache
 from fusecache.store.catalogue import Catalogue
 from fusecache.store.index import WORD_BLOCK
 from fusecache.store.store import CACHE_TIMEOUT_SECONDS, Store, check_memory
-from fusecache.store.superblock import Label, read_label
+from fusecache.store.superblock import Label, read_label, write_superblock
 from fusecache.turns import for_each
 
 logger = logging.getLogger("fusecache")
@@ -61,7 +61,7 @@ async def take_back_by_name(pool: Pool, location: str) -> bool:
     cache = await _named(pool, location)
     if cache is not None and cache.failure:
         try:
-            await _take_back(pool, await _get_ready(pool, cache, location))
+            await _take_back(pool, await _get_ready(pool, cache, location, at_once=True))
         except (FusecacheError, OSError) as error:
             reason = str(error) if isinstance(error, FusecacheError) else error.strerror
             raise FusecacheError(
@@ -94,7 +94,7 @@ async def _named(pool: Pool, location: str) -> Cache | None:
     return None
 
 
-async def _get_ready(pool: Pool, cache: Cache, location: str) -> dict[Cache, Label]:
+async def _get_ready(pool: Pool, cache: Cache, location: str, at_once: bool = False) -> dict[Cache, Label]:
     """Returns the devices that can come back. Those of a pool that has stopped do so only together."""
     store = pool.store
     assert store is not None
@@ -103,7 +103,7 @@ async def _get_ready(pool: Pool, cache: Cache, location: str) -> dict[Cache, Lab
         for other in _failed(pool):
             labels[other] = labels.get(other) or await probe(pool.devices, other, store, other.location)
         for image in list(pool.images.values()):
-            await _leave(image)
+            await _leave(image, at_once)
     return labels
 
 
@@ -132,9 +132,11 @@ async def _readmit(pool: Pool, store: Store, cache: Cache, label: Label) -> None
     await log.save()
     if cache.member.state != "failed":
         raise FusecacheError("it had not finished joining", errno.EAGAIN)
+    # Its old superblock would vouch for its gaps, up to the next commit mark.
+    await write_superblock(cache.device, store.superblock, cache.member.token, label.write_order)
+    await log.save()
     # No batch is under way just after a save. One that had begun without this copy must not count on it.
     cache.failure, cache.device.read_only, cache.returning = None, False, True
-    cache.write_order = label.write_order
     try:
         await log.checkpoint()
         mended = replace(cache.member, state="live")
@@ -154,9 +156,9 @@ async def _readmit(pool: Pool, store: Store, cache: Cache, label: Label) -> None
 # After all have stopped
 
 
-async def _leave(image: Image) -> None:
+async def _leave(image: Image, at_once: bool) -> None:
     """Afterwards the image's claim distrusts all that the cache has of it, and nothing uses the old store."""
-    await image.fallback.leave_failed_cache()
+    await image.fallback.leave_failed_cache(at_once)
     async with holding(image.volume.writers), holding(image.volume.backing_writers):
         await image.claim.lower_trust(drained=True)
 
