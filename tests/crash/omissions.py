@@ -229,7 +229,7 @@ OMISSIONS = {
         Caches.save_if_possible, register_backing.remove_backing, "unregister"
     ),
     "checkpoint before the log moves": Omission(Log.checkpoint, Log.move, "live"),
-    "commit before a trim": Omission(Log.commit, Caches.keep_committing, "trimming", release_first),
+    "commit before a trim": Omission(Log.settle, Caches.keep_committing, "trimming", release_first),
     "end of a trim before reuse": Omission(Trimmer._trim, Trimmer.run, "stop after slow trims", unawaited),
     "drop of what a bypass overwrites": Omission(Cached.drop, Direct._write, "bypass of a slow cache"),
     "emptying of a cache that returns": Omission(
