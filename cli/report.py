@@ -73,6 +73,8 @@ def _dirty(devices: list[Json]) -> str:
     if not dirty:
         return "nothing"
     amount = format_size(sum(each["dirty_bytes"] for each in dirty))
+    if all(each.get("read_only") for each in dirty):
+        return f"{amount}; it stays in the cache while the images are read-only"
     if failing := [each for each in dirty if each["writeback"]["state"] == "failing"]:
         return f"{amount}; writeback is failing on {names(failing)}, so it stays in the cache"
     if paused := [each for each in dirty if each["writeback"]["state"] == "paused"]:

@@ -149,8 +149,8 @@ class Pool:
         return image
 
     def run_image(self, image: Image) -> None:
-        if not image.backing.is_protected:
-            self.tasks.spawn_within(image.tasks, image.writeback.run)
+        image.writeback.is_barred = image.backing.is_protected
+        self.tasks.spawn_within(image.tasks, image.writeback.run)
 
     def forget_image(self, image: Image) -> None:
         image.tasks.cancel()

@@ -40,6 +40,7 @@ def test_dirty_data_is_shown_and_kept_for_a_later_mount(scratch):
             mount.write(f"data/{file}", value)
         assert "without --read-only" in mount.read("last_error")
     assert mount.status()["problems"] == [] and mount.device()["dirty_bytes"] == len(NEW)
+    assert mount.device()["writeback"]["state"] == "paused"
     assert "stays in the cache" in mount.umount().stderr
     assert (backing.stat().st_mtime_ns, read_at(backing, 0, len(OLD))) == (before, OLD)
     scratch.mount().umount()

@@ -66,6 +66,7 @@ class Writeback:
         self._bursting = False
         self._stripes = Stripes(settings, cached.volume)
         self.batches: list[Batch] = []  # begun, and not yet settled
+        self.is_barred = False  # by a read-only mount
         self.controller = update  # an experiment may put another in its place
         self._terms, self._change = Terms(), 0
         self._pacer = Pacer(trio.current_time(), self._settings.writeback_rate * SECTOR_BYTES)
@@ -83,6 +84,8 @@ class Writeback:
     @property
     def gear(self) -> Gear:
         settings = self._settings
+        if self.is_barred:
+            return Gear.PAUSED
         if self._cached.caches.are_degraded and not self._drains:
             return Gear.DEGRADED
         if settings.writeback_running and self._cached.is_crowded:
