@@ -5,7 +5,7 @@ from fusecache.units import format_duration, format_size
 from fusecache_cli.client import Json
 from fusecache_cli.wording import names, percent
 
-_LEAST_TIMED_READS = 100
+_LEAST_TIMED_READS = 32
 _MOST_PROBLEMS = 8
 
 

@@ -68,7 +68,7 @@ async def test_status_begins_with_safety_benefit_and_what_to_do(autojump_clock):
 
 
 async def test_status_compares_a_read_with_one_from_the_disk(autojump_clock):
-    async with shell_on(Rig(disk_timing=Latency(0.5)), sequential_cutoff=0) as shell:
+    async with shell_on(Rig(disk_timing=Latency(0.5)), sequential_cutoff=0, readahead=0) as shell:
         for number in range(200):
             await shell.pool.images["data"].read(number % 100 * 8 * KIB, 4 * KIB)
         assert "50% of 800 KiB read" in said(shell) and "one from the disks 500 ms" in said(shell)

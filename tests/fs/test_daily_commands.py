@@ -171,3 +171,20 @@ def test_a_drain_that_is_stuck_says_why(scratch):
             server.start()
         assert "the drain has made no progress" in news and "the connection is lost" in news
         assert drain.returncode == 0
+
+
+@pytest.mark.long
+def test_an_idle_mount_reports_a_deleted_backing_file(scratch):
+    mount = scratch.start()
+    (scratch.path / "data.img").unlink()
+    assert "the file has been deleted" in wait_until(lambda: mount.status()["problems"])[0]
+
+
+@pytest.mark.long
+def test_an_idle_mount_reports_an_nbd_server_that_hangs_until_it_goes_on(scratch):
+    with Nbdkit("file", scratch.backing()) as server:
+        mount = scratch.mount("--cache", scratch.cache(), "--backing", f"data={server.uri}")
+        with server.paused():
+            assert wait_until(lambda: mount.status()["problems"])
+        wait_until(lambda: not mount.status()["problems"])
+        mount.umount()

@@ -1,6 +1,7 @@
 """An image's chores: time-outs, verdict its device again, and the flushes that let the log forget."""
 
 import contextlib
+import errno
 import logging
 import math
 
@@ -32,7 +33,7 @@ class Upkeep:
         self._next_measure = 0
         self._writes = self._written_at = self._next_chores = 0
         self._advanced_at, self._advanced_after = 0, self._changes()
-        self._busy = self._measuring = self._shrunk = False
+        self._busy = self._measuring = self._failed_measure = False
 
     def tick(self) -> None:
         image, backing = self._image, self._image.backing
@@ -47,7 +48,7 @@ class Upkeep:
         self._writes = device.writes_ended
         if image.refused and device.inner and not device.errors_in_a_row:
             backing.absence, image.refused = None, False  # the device that it had answers again
-        if backing.failure and not device.errors_in_a_row and not self._shrunk:
+        if backing.failure and not device.errors_in_a_row and not self._failed_measure:
             backing.failure = None
         image.modified.tick()
         image.writeback.tick()
@@ -135,15 +136,25 @@ class Upkeep:
             self._tasks.spawn(self._measure)
 
     async def _measure(self) -> None:
-        image = self._image
+        """This is also how a device that nobody uses is found to be gone."""
+        image, device = self._image, self._image.backing.device
+        traffic = device.read_bytes + device.written_bytes
         try:
             await grow(image)
-            self._shrunk = False
+            self._failed_measure = False
         except FusecacheError as error:
             inner = image.backing.device.inner
             if inner is not None and inner.size_bytes < image.size_bytes:
-                if not self._shrunk:
+                if not self._failed_measure:
                     logger.error("%s: %s", image.name, error)
-                self._shrunk, image.backing.failure = True, str(error)
+                self._failed_measure, image.backing.failure = True, str(error)
+            elif isinstance(cause := error.__cause__, OSError):
+                # A server may turn a second connection away, and be sound all the same.
+                is_silent = (
+                    cause.errno == errno.ETIMEDOUT and traffic == device.read_bytes + device.written_bytes
+                )
+                self._failed_measure = is_silent or cause.errno == errno.ESTALE
+                if self._failed_measure:
+                    image.backing.failure, self._next_measure = cause.strerror, 0
         finally:
             self._measuring = False
