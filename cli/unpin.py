@@ -2,24 +2,25 @@
 
 import click
 
-from fusecache_cli.client import Client
-from fusecache_cli.live import mnt_argument, name_argument, range_words
+from fusecache_cli.files import Span, find_targets, targets_argument
 from fusecache_cli.params import RANGE
 
 
 @click.command("unpin")
-@mnt_argument
-@name_argument
-@click.option("--range", "span", type=RANGE, help="The bytes to release, such as 0:1G.  [default: all]")
-def command(mnt: str, name: str, span: tuple[int, int | None] | None) -> None:
+@targets_argument
+@click.option(
+    "--range", "span", type=RANGE, help="The bytes of an image to release, such as 0:1G.  [default: all]"
+)
+def command(targets: tuple[str, ...], span: Span | None) -> None:
     """Release what `warm --pin` has pinned.
 
     The data stays cached until other data needs its room.
 
     \b
-    Example:
+    Examples:
+      fusecache unpin /srv/db
       fusecache unpin /mnt/fc data --range 0:512M
     """
-    client = Client(mnt)
-    client.device(name)
-    client.run(f"Unpinning {name}", f"{name}/unpin", range_words(span))
+    for client, name, batches in find_targets(targets, span):
+        for words in batches:
+            client.run(f"Unpinning {name}", f"{name}/unpin", words)

@@ -155,11 +155,11 @@ async def grow(context: Context, image: Image, write: Write) -> None:
 
 
 async def warm(context: Context, image: Image, write: Write, *, pin: bool = False) -> None:
-    start, length = write.span()
-    warming.blocks_to_warm(image, start, length, pin)
+    spans = write.spans()
+    warming.blocks_to_warm(image, spans, pin)
 
     async def work(job: Job) -> None:
-        await warming.warm(image, start, length, pin=pin, progress=job.report)
+        await warming.warm(image, spans, pin=pin, progress=job.report)
 
     await _start(context, write, "pin" if pin else "warm", image.name, work)
 
@@ -169,8 +169,8 @@ async def pin(context: Context, image: Image, write: Write) -> None:
 
 
 async def unpin(context: Context, image: Image, write: Write) -> None:
-    start, length = write.span()
-    await _start(context, write, "unpin", image.name, lambda job: warming.unpin(image, start, length))
+    spans = write.spans()
+    await _start(context, write, "unpin", image.name, lambda job: warming.unpin(image, spans))
 
 
 async def force_start(context: Context, image: Image, write: Write) -> None:

@@ -29,7 +29,7 @@ from fusecache.values import SHORT_NAMES
 
 ANYTHING = "anything"
 MAY_DISCARD = "anything, or `discard-dirty-data`"
-RANGE = "`START:LENGTH`, or `all`"
+RANGES = "`START:LENGTH`, several with spaces between, or `all`"
 INTERNAL_TUNABLES = (
     "cutoff_writeback",
     "cutoff_writeback_sync",
@@ -173,9 +173,9 @@ BACKING: Table[Image] = Table(
     ),
     File("stop", "The same as `unregister`", write=actions.unregister, takes=MAY_DISCARD),
     File("grow", "Job: take on the backing device's new size", write=actions.grow, takes=ANYTHING),
-    File("warm", "Job: load a range into the cache", write=actions.warm, takes=RANGE),
-    File("pin", "Job: load a range, and keep it cached", write=actions.pin, takes=RANGE),
-    File("unpin", "Job: release a pinned range", write=actions.unpin, takes=RANGE),
+    File("warm", "Job: load a range into the cache", write=actions.warm, takes=RANGES),
+    File("pin", "Job: load a range, and keep it cached", write=actions.pin, takes=RANGES),
+    File("unpin", "Job: release a pinned range", write=actions.unpin, takes=RANGES),
     File(
         "clear_flush_error",
         "Accept that a failed flush may have lost writes, so that fsync succeeds again",

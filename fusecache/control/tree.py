@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import trio
 
 from fusecache.control.context import Context, Mount
+from fusecache.control.files import RANGES
 from fusecache.control.jobs import as_refusal
 from fusecache.control.layout import Bound, Directory, Entry, Layout, short_path
 from fusecache.control.writes import Caller, Write
@@ -22,6 +23,7 @@ TreePath = tuple[str, ...]
 """The names from MNT/control down to a node; () is MNT/control. It never leads through a link."""
 
 # Under a page, so that the first piece of a longer text that stdio or the kernel splits is refused too.
+MAX_LIST_BYTES = 120 << 10  # of ranges, and only with a tag at the end to show that stdio has not cut it
 MAX_WRITE_BYTES = 4000
 
 _FRAME = {(), ("block",), ("fs",), ("fs", "bcache")}
@@ -76,10 +78,11 @@ class ControlTree:
         # The server opens devices with the owner's rights, so nobody with fewer may tell it to.
         if bound.file.write is None or caller.uid not in (0, os.getuid()):
             raise _os_error(errno.EACCES)
-        write = Write(short_path(path), trimmed(os.fsdecode(data[:MAX_WRITE_BYTES])), caller)
+        most = MAX_LIST_BYTES if bound.file.takes == RANGES and b" tag=" in data[-80:] else MAX_WRITE_BYTES
+        write = Write(short_path(path), trimmed(os.fsdecode(data[:most])), caller)
         try:
-            if len(data) > MAX_WRITE_BYTES:
-                raise FusecacheError(f"the value is too long; give at most {MAX_WRITE_BYTES} bytes")
+            if len(data) > most:
+                raise FusecacheError(f"the value is too long; give at most {most} bytes")
             await bound.file.write(self._context, bound.subject, write)
         except Exception as error:
             refusal = as_refusal(error)

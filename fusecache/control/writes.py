@@ -68,9 +68,12 @@ class Write:
         words = self.text.lower().replace("_", "-").split()
         return "discard-dirty-data" in words or "--discard-dirty-data" in words
 
-    def span(self) -> tuple[int, int | None]:
-        """The start and the length of a range of an image; None reaches to its end."""
-        return (0, None) if self.value.lower() in ("all", "1") else units.parse_range(self.value)
+    def spans(self) -> list[tuple[int, int | None]]:
+        """The start and the length of each range of an image; None reaches to its end."""
+        value = self.value
+        if value.lower() in ("all", "1"):
+            return [(0, None)]
+        return [units.parse_range(each) for each in (value.split() if value.count(":") > 1 else [value])]
 
     def location(self) -> str:
         """The one path that the text is."""

@@ -16,10 +16,12 @@ BlockNumber = Annotated[int, msgspec.Meta(ge=0, le=MAX_BACKING_BYTES // BLOCK_BY
 Intent = Annotated[
     int, msgspec.Meta(ge=0, lt=MAX_BACKINGS * REGIONS)
 ]  # the device times REGIONS, plus a region
+Pins = tuple[tuple[BlockNumber, BlockNumber], ...]  # the first block and the end of each
 Id = Annotated[int, msgspec.Meta(ge=0, lt=(1 << 32) - 1)]  # of a user or a group
 
 LATEST_NS = (1 << 63) - 1
-MOST_PINS = 64
+MOST_PINS = 4096
+FIRST_PINS = 64  # the first release takes a longer list for damage
 MOST_UPDATE_BYTES = 8 << 20
 
 
@@ -48,7 +50,8 @@ class BackingRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     sector_bytes: Annotated[int, msgspec.Meta(ge=512, le=65536)] = 512
     attached: bool = True
     settings: dict[str, Value] = {}
-    pins: Annotated[tuple[tuple[BlockNumber, BlockNumber], ...], msgspec.Meta(max_length=MOST_PINS)] = ()
+    pins: Annotated[Pins, msgspec.Meta(max_length=FIRST_PINS)] = ()
+    more_pins: Annotated[Pins, msgspec.Meta(max_length=MOST_PINS - FIRST_PINS)] = ()
     samples: Annotated[dict[BlockNumber, int], msgspec.Meta(max_length=64)] = {}
     modified_ns: int | None = None
     marks: Marks | None = None
@@ -61,6 +64,14 @@ class BackingRecord(msgspec.Struct, frozen=True, omit_defaults=True):
     @property
     def path(self) -> str:
         return os.fsdecode(self.location)
+
+    @property
+    def all_pins(self) -> Pins:
+        return self.pins + self.more_pins
+
+
+def pin_fields(pins: Pins) -> dict[str, Pins]:
+    return {"pins": pins[:FIRST_PINS], "more_pins": pins[FIRST_PINS:]}
 
 
 class Update(msgspec.Struct, omit_defaults=True):

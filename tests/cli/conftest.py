@@ -44,7 +44,7 @@ def dirty_pool(cli, tmp_path):
         async def use():
             async with trio.open_nursery() as nursery, open_pool(LocalHost(nursery), plan) as pool:
                 image = pool.images["data"]
-                await warm(image, 0, 65536)
+                await warm(image, [(0, 65536)])
                 for at in range(0, len(dirty), 65536):
                     await image.write(MIB + at, dirty[at : at + 65536])
                 await image.flush()

@@ -145,7 +145,7 @@ async def test_priority_stats_count_buckets(autojump_clock, policy):
         await shell.echo(policy, "pool/cache_replacement_policy")
         image = shell.pool.images["data"]
         await image.write(0, noise(MIB))
-        await warm(image, 4 * MIB, 2 * MIB)
+        await warm(image, [(4 * MIB, 2 * MIB)])
         await trio.sleep(0.1)
         shown, log = fields(shell.cat("cache0/priority_stats")), shell.pool.store.index.log_buckets
         buckets = {"Unused": 127 - 48 - log, "Clean": 32, "Dirty": 16, "Metadata": log}

@@ -79,16 +79,16 @@ async def warm(life):
     if image := _some_image(life, attached=True):
         (offset, length), pin = some_range(life, image), life.chance.random() < 0.6
         try:
-            warming.blocks_to_warm(image, offset, length, pin)
+            warming.blocks_to_warm(image, [(offset, length)], pin)
         except FusecacheError:
             return await warming.unpin(image)
-        await warming.warm(image, offset, length, pin=pin)
+        await warming.warm(image, [(offset, length)], pin=pin)
     return None
 
 
 async def unpin(life):
     if image := _some_image(life):
-        await warming.unpin(image, *some_range(life, image))
+        await warming.unpin(image, [some_range(life, image)])
 
 
 async def detach(life):

@@ -189,9 +189,9 @@ async def test_a_bad_registration_changes_nothing(name, location, code, autojump
 async def test_a_pinned_range_outlasts_a_flood_a_restart_and_a_write(autojump_clock):
     rig = Rig(size=64 * MIB)
     async with rig.image("writearound", sequential_cutoff=0) as image:
-        await warm(image, MIB, MIB, pin=True)
+        await warm(image, [(MIB, MIB)], pin=True)
         with pytest.raises(FusecacheError, match="too little"):
-            await warm(image, 8 * MIB, 6 * MIB, pin=True)
+            await warm(image, [(8 * MIB, 6 * MIB)], pin=True)
     async with rig.image() as image:
         await image.write(MIB, DATA[:4096])
         await image.read(MIB, 4096)
@@ -249,7 +249,7 @@ async def test_one_failing_cache_device_costs_no_flushed_write(flushed_first, au
 async def test_pinned_blocks_that_a_crash_dropped_are_loaded_again(autojump_clock):
     rig = Rig()
     async with rig.until_crash() as image:
-        await warm(image, 0, 2 * MIB, pin=True)
+        await warm(image, [(0, 2 * MIB)], pin=True)
         await image.write(0, DATA[:4096])
     async with rig.image() as image:
         assert image.cached.count("pinned_blocks") < 512

@@ -55,7 +55,7 @@ async def test_changes_made_meanwhile_are_kept_and_pins_come_back(autojump_clock
     rig.add("other", MIB), rig.add("loose", MIB)
     async with rig.until_crash("writethrough") as image:
         await detach(await add_backing(rig.running, "loose", "loose"))
-        await warming.warm(image, 0, 64 * KIB, pin=True)
+        await warming.warm(image, [(0, 64 * KIB)], pin=True)
         await write_past_a_failure(rig, image)
         await add_backing(rig.running, "other", "other")
         await image.set("writeback_percent", 33)

@@ -41,7 +41,7 @@ async def _use(pool):
     for number, (name, image) in enumerate(pool.images.items()):
         content = contents[name] = bytearray(image.backing.device.inner.peek(0, CONTENT_BYTES))
         await image.read(0, 64 * KIB)
-        await warm(image, 64 * KIB, 16 * KIB, pin=True)
+        await warm(image, [(64 * KIB, 16 * KIB)], pin=True)
         await pool.store.log.checkpoint()
         for mode, offset, length in (
             ("writethrough", 8 * KIB, 4 * KIB),

@@ -102,7 +102,7 @@ async def test_what_was_learnt_survives_a_restart(autojump_clock, policy):
         assert image.caches.settings.cache_replacement_policy == policy
         for start in runs(4 * CAPACITY, CAPACITY // 2):
             await image.write(int(start) * BLOCK_BYTES, bytes(BUCKET * BLOCK_BYTES))
-            await warm(image, int(start) * BLOCK_BYTES, BUCKET * BLOCK_BYTES)
+            await warm(image, [(int(start) * BLOCK_BYTES, BUCKET * BLOCK_BYTES)])
         assert cached(image, runs(CAPACITY, CAPACITY * 2 // 3)) < 0.6
         assert cached(image, hot) > 0.9
 
@@ -126,7 +126,7 @@ async def test_switching_on_a_busy_pool_drops_nothing(autojump_clock, mode):
             await trio.sleep(0.05)
 
     async with image_under(DEFAULT, mode=mode) as image, trio.open_nursery() as nursery:
-        await warm(image, 0, 40 * BLOCK_BYTES, pin=True)
+        await warm(image, [(0, 40 * BLOCK_BYTES)], pin=True)
         for first in range(0, len(truth), len(truth) // 4):
             nursery.start_soon(client, image, first, first + len(truth) // 4)
         for policy in [each for one in POLICIES for other in POLICIES for each in (one, other)]:
@@ -156,11 +156,11 @@ async def test_a_dirty_or_pinned_bucket_is_a_victim_only_once_it_is_neither(auto
     async with image_under(policy, mode="writeback", writeback_running=0) as image:
         policy = image.store.index.policy
         await image.write(0, noise(MIB))
-        await warm(image, MIB, MIB, pin=True)
+        await warm(image, [(MIB, MIB)], pin=True)
         assert policy.victim() == -1
         await unpin(image)
         assert policy.victim() >= 0
-        await warm(image, MIB, MIB, pin=True)
+        await warm(image, [(MIB, MIB)], pin=True)
         assert policy.victim() == -1
         await image.drain()
         assert policy.victim() >= 0

@@ -70,8 +70,8 @@ async def _make():
     plan = Plan(list(CACHES), [(name, name) for name in SIZES], DEVICE_SETTINGS, POOL_SETTINGS)
     async with open_pool(ModelHost(caches | backings), plan) as pool:
         for image in pool.images.values():
-            await warm(image, *CLEAN)
-            await warm(image, *PINNED, pin=True)
+            await warm(image, [CLEAN])
+            await warm(image, [PINNED], pin=True)
         await _write(pool, DIRTY_IN_CHECKPOINT)
         await pool.store.log.checkpoint()
         await _write(pool, DIRTY_IN_JOURNAL)

@@ -51,7 +51,7 @@ async def _let_go(image: Image) -> None:
     if store is None:
         return
     image.intents.forget()
-    image.entry.amend(attached=False, samples={}, modified_ns=None, pins=())
+    image.entry.amend(attached=False, samples={}, modified_ns=None, pins=(), more_pins=())
     await image.caches.save_if_possible()
     if store.failed:
         await image.claim.lower_trust(drained=True)

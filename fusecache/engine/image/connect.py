@@ -17,6 +17,7 @@ from fusecache.engine.image.image import Image
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.volume.holding import holding
 from fusecache.errors import FusecacheError
+from fusecache.store.catalogue import pin_fields
 from fusecache.store.geometry import BLOCK_BYTES
 from fusecache.store.index import WORD_BLOCK
 
@@ -122,8 +123,8 @@ async def _shrink(image: Image, size_bytes: int) -> None:
     first = size_bytes // BLOCK_BYTES
     async with holding(image.volume.writers):
         await image.cached.drop(first)
-        pins = tuple((low, min(high, first)) for low, high in image.record.pins if low < first)
-        image.entry.amend(size_bytes=size_bytes, pins=pins)
+        pins = tuple((low, min(high, first)) for low, high in image.record.all_pins if low < first)
+        image.entry.amend(size_bytes=size_bytes, **pin_fields(pins))
         image.volume.size_bytes = size_bytes
     image.on_resize(image)
 

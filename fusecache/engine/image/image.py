@@ -206,7 +206,7 @@ class Image:
             and not self.backing.lost
             and not self.backing.read_only
         )
-        volume.set_pins(self.record.pins)
+        volume.set_pins(self.record.all_pins)
 
     def clear_flush_error(self) -> None:
         self.backing.forgive(0, WORD_BLOCK * BLOCK_BYTES)

@@ -1,7 +1,7 @@
 from libc.stdint cimport uint8_t, uint32_t, uint64_t
 
 from fusecache.devices.guard cimport Guard
-from fusecache.engine.volume.rangelock cimport RangeLock, Span
+from fusecache.engine.volume.rangelock cimport RangeLock
 from fusecache.engine.volume.request cimport Handler, Request
 from fusecache.store.index cimport Index
 
@@ -16,9 +16,6 @@ cpdef enum Route:
     THROUGH  # a write goes to the backing device, and is then cached as clean
     BYPASS   # the cache only answers what it holds, and forgets what is overwritten
 
-cdef enum:
-    MOST_PINS = 64
-
 
 cdef class Router(Handler):
     cdef readonly Guard backing
@@ -30,7 +27,7 @@ cdef class Router(Handler):
     cdef public int cutoff_percent
     cdef readonly RangeLock writers, backing_writers
     cdef unsigned char[::1] counter_memory
-    cdef Span pins[MOST_PINS]
+    cdef uint64_t[:, ::1] pins  # the first block and the end of each, in order
     cdef int pin_count
 
     cpdef Route route(self, Request request) noexcept

@@ -1,5 +1,7 @@
 """What an image's requests go by, and which way each one takes."""
 
+import numpy as np
+
 from libc.stdint cimport uint32_t
 
 from fusecache.devices.core cimport READ
@@ -24,9 +26,7 @@ cdef class Router(Handler):
         return self.counters.requests
 
     def set_pins(self, ranges):
-        self.pin_count = min(len(ranges), <int>MOST_PINS)
-        for at in range(self.pin_count):
-            self.pins[at] = Span(ranges[at][0], ranges[at][1])
+        self.pins, self.pin_count = np.array(sorted(ranges), np.uint64).reshape(-1, 2), len(ranges)
 
     cpdef Route route(self, Request request) noexcept:
         if self.index is None or self.mode == NONE or self.index.tail.stopped or request.origin == PEEK:
@@ -69,8 +69,13 @@ cdef class Router(Handler):
 
     cdef uint64_t word_for(self, uint64_t block) noexcept:
         cdef uint64_t word = ALL_SECTORS | make_key(self.device_id, block)
-        cdef int at
-        for at in range(self.pin_count):
-            if self.pins[at].first <= block < self.pins[at].end:
+        cdef int low = 0, high = self.pin_count, at
+        while low < high:
+            at = (low + high) >> 1
+            if block < self.pins[at, 0]:
+                high = at
+            elif block >= self.pins[at, 1]:
+                low = at + 1
+            else:
                 return word | PINNED
         return word
