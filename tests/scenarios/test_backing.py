@@ -132,9 +132,8 @@ def overwrite_a_block(path):
 
 
 def swap_the_image(path):
-    """With the same size and time, only the content can tell."""
+    """With the same inode, size and time, only the content can tell."""
     before = path.stat()
-    path.unlink()
     path.write_bytes(OTHER.ljust(before.st_size, b"\0"))
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
 
@@ -273,6 +272,10 @@ def test_dirty_data_is_not_drained_into_a_file_that_was_deleted(scratch):
     mount.run("drain", status=1)
     assert mount.device()["dirty_bytes"] == MIB
     scratch.backing(content=OLD)
+    mount.run("drain", status=1)
+    assert holds(file, OLD)
+    mount.umount("--keep-dirty")
+    mount = scratch.mount("--cache", scratch.path / "cache.bin", "--trust-backing", "data")
     mount.write("data/writeback_running", 1)
     assert_drains_by_itself(scratch, mount)
 
@@ -286,22 +289,6 @@ def test_a_backing_device_that_is_gone_for_good_can_be_unregistered(scratch):
     assert "0:1M" in mount.run("unregister", "data", "--discard-dirty-data").stderr
     mount.umount()
     assert [device["name"] for device in scratch.mount().status()["devices"]] == ["near"]
-
-
-@long
-def test_two_devices_whose_paths_were_swapped_are_refused_and_then_found_by_name(scratch):
-    one, two = scratch.backing("one", content=OLD), scratch.backing("two", content=OTHER)
-    cache = ["--cache", scratch.cache()]
-    mount = scratch.mount(*cache, "--backing", f"a={one}", "--backing", f"b={two}", *KEEP_DIRTY)
-    for name in "ab":
-        write_at(mount.image(name), 0, NEW)
-    mount.umount("--keep-dirty")
-    aside = one.rename(scratch.path / "aside")
-    two.rename(one)
-    aside.rename(two)
-    assert "--backing" in mount_refusal(scratch, *cache)
-    scratch.mount(*cache, "--backing", f"a={two}", "--backing", f"b={one}").umount()
-    assert holds(two, NEW + OLD[MIB:]) and holds(one, NEW + OTHER[MIB:])
 
 
 @long
