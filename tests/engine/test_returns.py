@@ -1,4 +1,4 @@
-"""A cache device that has failed, and works again."""
+"""A cache device that has faults, or has failed and works again."""
 
 import pytest
 import trio
@@ -96,6 +96,15 @@ async def test_an_older_copy_does_not_take_its_place(autojump_clock):
         assert (image.state, older.writes) == ("no cache", writes)
 
 
+async def test_a_replacement_may_have_its_path(autojump_clock):
+    rig = Rig((8 * MIB, 8 * MIB))
+    async with rig.image("writethrough") as image:
+        await write_past_a_failure(rig, image)
+        spare = await rig.spare_cache("c0", 8 * MIB)
+        await add_cache(rig.running, "c0")
+        assert [cache.state for cache in rig.running.caches if cache.device.inner is spare] == ["active"]
+
+
 async def test_it_stays_out_while_an_earlier_write_may_land(autojump_clock):
     rig = Rig()
     async with rig.image("writethrough") as image:
@@ -115,3 +124,23 @@ async def test_one_that_keeps_relapsing_is_tried_ever_less_often(autojump_clock,
         await image.write(MIB, NEW)
         await trio.sleep(600)
         assert 4 < caplog.text.count("has failed: ") < 12
+
+
+@pytest.mark.parametrize("fault", ["failed writes", "failed reads", "rot"])
+async def test_faults_are_a_problem_across_a_restart_until_they_are_cleared(fault, autojump_clock):
+    rig = Rig()
+    async with rig.image("writethrough") as image:
+        await image.write(MIB, OLD)
+        place = rig.caches[0].peek().index(OLD[:64])
+        if fault == "rot":
+            rig.caches[0].rot(place)
+        else:
+            rig.caches[0].fail(Op.READ if fault == "failed reads" else Op.WRITE, start=place, times=3)
+        await image.write(2 * MIB, NEW)
+        assert await image.read(MIB, len(OLD)) == OLD
+        rig.caches[0].heal()
+    async with rig.pool() as pool:
+        assert pool.caches.problems()[0].startswith("cache0 (c0) has ")
+        await pool.caches.clear_faults(pool.caches[0])
+    async with rig.pool() as pool:
+        assert pool.caches.problems() == []

@@ -9,7 +9,7 @@ import pytest
 
 from fusecache.devices.trimming import KEEP_SIZE, PUNCH_HOLE
 from fusecache.syscalls import fallocate
-from tests.mounts import MIB, run, wait_until, write_at
+from tests.mounts import MIB, fusecache, run, wait_until, write_at
 from tests.nbdkit import Nbdkit, need
 from tests.scenarios.user import BLOCK, holds, is_cached, noise, read
 
@@ -50,7 +50,11 @@ def test_a_slow_one_is_bypassed_until_it_is_fast_again(scratch):
         mount.write("pool/congested_read_threshold_us", 2000)
         mount.write("pool/congested_write_threshold_us", 20000)
         rate.write_text(f"{10 * BLOCK * 8}\n")
-        wait_until(lambda: read(mount.image(), next(blocks) * BLOCK, BLOCK) and mount.device()["bypass_bytes"] > 4 * MIB)
+        wait_until(
+            lambda: (
+                read(mount.image(), next(blocks) * BLOCK, BLOCK) and mount.device()["bypass_bytes"] > 4 * MIB
+            )
+        )
         assert mount.status()["caches"][0]["state"] == "active"
         rate.write_text("100G\n")
         wait_until(lambda: caches_again(mount, next(blocks) * BLOCK), "caching to resume")
@@ -112,3 +116,6 @@ def test_trims_free_a_device_and_leave_a_file_its_space(scratch, kind):
     assert (file.stat().st_blocks * 512 >= file.stat().st_size) == (kind == "reserved file")
     write_at(mount.image(), 0, new := noise(4, 40 * MIB))
     assert holds(mount.image(), new)
+    mount.umount("--keep-dirty")
+    fusecache("check", device)
+    scratch.skip_check()  # by then the loop device is gone

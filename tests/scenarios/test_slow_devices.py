@@ -23,7 +23,7 @@ def server(scratch):
     disk = scratch.backing(content=noise(0, 8 * MIB))
     with Nbdkit("--filter=log", "file", disk, f"logfile={scratch.path}/requests") as server:
         yield server
-        scratch.expect_warning("connection", "serving only")  # the server ends before the mount
+        scratch.expect_warning("connection lost", "cannot reconnect")  # the server ends before the mount
 
 
 def mount_over(scratch, server, **settings):

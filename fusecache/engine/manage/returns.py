@@ -73,25 +73,21 @@ async def take_back_by_name(pool: Pool, location: str) -> bool:
 
 
 async def _named(pool: Pool, location: str) -> Cache | None:
-    """One that has returned by itself counts too, since the user may be a moment too late."""
-    for cache in pool.caches:
-        if (
-            cache.present
-            and (cache.failure or cache.has_returned)
-            and same_location(location, cache.location)
-        ):
-            return cache
-    if (store := pool.store) is None or not _failed(pool):
-        return None
-    with contextlib.suppress(FusecacheError):
-        device = await pool.devices.open(location)
-        try:
-            with pool.devices.guarding(Guard(device), CACHE_TIMEOUT_SECONDS) as guard:
-                found = Found(device, await read_label(guard))
-        finally:
-            await pool.devices.close(device)
-        return next((cache for cache in _failed(pool) if is_current(found, cache, store)), None)
-    return None
+    """What can be opened goes by its label, since a replacement may have the failed device's path.
+
+    One that has returned by itself counts too: the user may be a moment too late.
+    """
+    if (store := pool.store) and _failed(pool):
+        with contextlib.suppress(FusecacheError, OSError):
+            device = await pool.devices.open(location)
+            try:
+                with pool.devices.guarding(Guard(device), CACHE_TIMEOUT_SECONDS) as guard:
+                    found = Found(device, await read_label(guard))
+            finally:
+                await pool.devices.close(device)
+            return next((cache for cache in _failed(pool) if is_current(found, cache, store)), None)
+    known = [cache for cache in pool.caches if cache.present and (cache.failure or cache.has_returned)]
+    return next((cache for cache in known if same_location(location, cache.location)), None)
 
 
 async def _get_ready(pool: Pool, cache: Cache, location: str, at_once: bool = False) -> dict[Cache, Label]:
