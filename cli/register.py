@@ -29,16 +29,16 @@ def command(mnt: str, cache: str | None, backing: NamedDevice | None, mode: str 
     if cache is not None and backing is None:
         if mode is not None:
             raise click.UsageError("--mode belongs to a backing device; leave it out with --cache")
-        Client(mnt).write("register_cache", _in_quotes(cache))
+        Client(mnt).write("register_cache", in_quotes(cache))
     elif backing is not None and cache is None:
         name = [] if backing.name is None else [backing.name]
         words = [*name, backing.location, *([f"mode={mode}"] if mode else [])]
-        Client(mnt).write("register_dev", " ".join(map(_in_quotes, words)))
+        Client(mnt).write("register_dev", " ".join(map(in_quotes, words)))
     else:
         raise click.UsageError("give either --cache CACHE or --backing [NAME=]DEVICE")
     remind(mnt)
 
 
-def _in_quotes(word: str) -> str:
+def in_quotes(word: str) -> str:
     """A value that starts with a quote is read as a shell would read it, so any name and path get through."""
     return "'" + word.replace("'", "'\\''") + "'"

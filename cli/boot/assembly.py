@@ -20,6 +20,7 @@ from fusecache.text import printable, shell_word
 from fusecache_cli.boot import disks, files, fstab, system
 from fusecache_cli.client import Client
 from fusecache_cli.contents import other_data_in, signature_of
+from fusecache_cli.register import in_quotes
 
 
 class Setup:
@@ -94,7 +95,7 @@ class Setup:
             for text in filter(None, notes):
                 self._note(text)
             raise FusecacheError(error.strip() or f"`fusecache {words[0]}` was killed")
-        if said and not words[0].endswith("register"):  # those only advise to run `enable`
+        if said:
             click.echo(said, err=True)
         return os.fsdecode(result.stdout)
 
@@ -146,9 +147,9 @@ class Setup:
         # Once the disk is hidden, its UUID and label lead to the loop device.
         paths = [known["path"], *(loop.node for loop in loops_over(self._image))] if known else []
         if not (known and known["available"] and any(same_location(self._backing, each) for each in paths)):
-            self._fusecache("register", f"--backing={name}={self._backing}", "--", self._mountpoint)
+            client.write("register_dev", f"{in_quotes(name)} {in_quotes(self._backing)}")
             if known is None:
-                self._undo.append(lambda: self._fusecache("unregister", "--", self._mountpoint, name))
+                self._undo.append(lambda: client.run(f"Removing {name}", f"{name}/unregister"))
         if mode and mode != (before := client.device(name)["mode"]):
             client.write(f"{name}/cache_mode", mode)
             self._undo.append(lambda: client.write(f"{name}/cache_mode", before))

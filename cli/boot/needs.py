@@ -59,10 +59,8 @@ class Needs:
             if mount.path == "/" or mount.kind in IN_MEMORY:
                 continue
             self.is_remote |= _is_remote(mount)
-            own = [quoting.unit_of(mount.path, "mount")]
-            own += [service_of(mount.path)] if mount.kind == FILESYSTEM_TYPE else []
-            units.update(own)
-            if system.has_systemd() and not any(system.unit_property(each, "FragmentPath") for each in own):
+            units.update(own := _units_of(mount))
+            if not _comes_at_boot(mount, own):
                 way = "`fusecache enable` it" if mount.kind == FILESYSTEM_TYPE else "add it to /etc/fstab"
                 self.obstacles.append(
                     f"{printable(path)} is on {printable(mount.path)}, which nothing mounts at boot; "
@@ -74,6 +72,18 @@ class Needs:
 def service_of(path: str) -> str:
     """Of a pool by its mount point, or of a loop device by its image."""
     return f"fusecache-{quoting.slug(path)}.service"
+
+
+def _units_of(mount: Mount) -> list[str]:
+    if mount.kind == "zfs" and not any(line.target == mount.path for line in fstab.lines()):
+        return ["zfs-mount.service"]
+    return [quoting.unit_of(mount.path, "mount"), *[service_of(mount.path)] * (mount.kind == FILESYSTEM_TYPE)]
+
+
+def _comes_at_boot(mount: Mount, units: list[str]) -> bool:
+    if not system.has_systemd() or any(line.target == mount.path for line in fstab.lines()):
+        return True
+    return any(system.unit_property(each, "FragmentPath") for each in units)
 
 
 def _mounts_over(path: str) -> list[Mount]:

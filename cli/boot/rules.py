@@ -17,6 +17,11 @@ SHARED = {
 # Where udev has no link for a UUID or label, mount would search all disks, and find a hidden one.
 EVALUATE=udev
 """,
+    "/etc/systemd/system/systemd-remount-fs.service.d/fusecache.conf": f"""\
+[Service]
+# This runs before udev, so without an initramfs it must search for the root despite {BLKID_CONF}.
+Environment=BLKID_CONF=/dev/null
+""",
     f"{INITRAMFS_HOOKS}/fusecache": f"""\
 # The initramfs activates volumes too, so it needs the rules that hide disks.
 [ "$1" = prereqs ] && exit 0
@@ -39,8 +44,8 @@ def texts(stack: Stack) -> dict[str, str]:
 
 
 def shared_texts() -> dict[str, str]:
-    """Those that this machine has a place for."""
-    return {path: text for path, text in SHARED.items() if system.place(path).parent.is_dir()}
+    has_hooks = system.place(INITRAMFS_HOOKS).is_dir()
+    return {path: text for path, text in SHARED.items() if has_hooks or not path.startswith(INITRAMFS_HOOKS)}
 
 
 def _naming(attachments: list[Attachment]) -> str:

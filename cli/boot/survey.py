@@ -171,6 +171,8 @@ class _Survey:
         stack.bare.append(bare)
         stack.needs.add_link(bare.link)
         if (identity := identity_at(path)) and identity.is_address:
+            if "=" in name:
+                raise FusecacheError(f"a disk without a serial number needs a name without =, not {name}")
             stack.named.append(f"{name}={bare.link}")
 
     def _add_loop(self, loop: Loop) -> None:

@@ -16,7 +16,8 @@ log = logging.getLogger("fusecache")
 
 
 def ready(main_pid: int | None = None) -> None:
-    signal.setitimer(signal.ITIMER_REAL, 0)
+    if os.environ.get("NOTIFY_SOCKET"):
+        signal.setitimer(signal.ITIMER_REAL, 0)
     _send("READY=1\nSTATUS=" + (f"\nMAINPID={main_pid}" if main_pid else ""))
 
 

@@ -28,9 +28,10 @@ def guest(root_disk):
 
 @pytest.fixture(autouse=True)
 def evidence(request):
-    """pytest shows this if the test has failed."""
+    """The guest's journal, for the report on a failure."""
+    guest = request.getfixturevalue("guest") if "guest" in request.fixturenames else None
     yield
-    if "guest" in request.fixturenames and (guest := request.getfixturevalue("guest")).is_running:
+    if request.session.testsfailed and guest and guest.is_running:
         guest.run(
             "journalctl -b -o short-monotonic | grep -E 'fusecache|Fail|ordering|loop' | tail -n 60", None
         )
