@@ -99,7 +99,7 @@ def command(
     """Mount a pool for mount(8) and /etc/fstab.
 
     The options are cache=PATH and backing=[NAME=]DEVICE, which repeat, mode=MODE,
-    ro, allow_other, no_fast_path, and FILE=VALUE for any tunable.
+    ro, degraded, allow_other, no_fast_path, and FILE=VALUE for any tunable.
 
     \b
     Example, in /etc/fstab:

@@ -80,7 +80,9 @@ def put(path: str, content: str | Path | None) -> None:
     if content is not None:
         draft.replace(file)
     _sync(file.parent)
-    if content is None and file.parent.name.endswith((".device.d", ".mount.d", ".service.d", ".wants", "fusecache")):
+    if content is None and file.parent.name.endswith(
+        (".device.d", ".mount.d", ".service.d", ".wants", "fusecache")
+    ):
         with contextlib.suppress(OSError):
             file.parent.rmdir()
 

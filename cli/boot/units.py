@@ -97,7 +97,7 @@ def _pool(stack: Stack) -> str:
     settings = f"""\
 Type=notify
 NotifyAccess=all
-ExecStart={quoting.command(*STEP, "serve", stack.mountpoint, *devices, *stack.flags)}
+ExecStart={quoting.command(*STEP, "serve", stack.mountpoint, "--degraded", *devices, *stack.flags)}
 # The start asks for more time for as long as it makes progress.
 TimeoutStartSec=5min
 # SIGTERM keeps dirty data in the cache. The supervisor passes it on to the server.

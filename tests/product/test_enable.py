@@ -12,7 +12,7 @@ from fusecache_cli import main as cli
 from fusecache_cli.boot import fstab, quoting
 from fusecache_cli.boot.disks import Disk
 from fusecache_cli.boot.needs import service_of
-from tests.mounts import Mount, fusecache, run
+from tests.mounts import Mount, fusecache, read_at, run, write_at
 from tests.nbdkit import Nbdkit
 from tests.product.machine import analyze, as_a_service
 
@@ -131,11 +131,17 @@ def test_enable_keeps_the_options_and_overwrites_nothing_of_others(scratch, mach
 
 
 @pytest.mark.long
-def test_the_units_commands_start_and_stop_every_layer(scratch, machine):
-    mount = scratch.start("--mode", "writeback", "--allow-other")
+def test_the_units_commands_start_and_stop_every_layer_with_half_a_mirror(scratch, machine):
+    halves = [scratch.path / "one.bin", scratch.path / "two.bin"]
+    fusecache("format", *halves, "--size", "32M", "--mirror")
+    mount = scratch.mount("--cache", halves[0], "--backing", f"data={scratch.backing()}", "--mode=writeback")
     mount.run("loop", "data", "--sector-size=4096")
     mount.run("enable")
-    mount.umount()
+    write_at(mount.image(), 0, b"kept")
+    mount.umount("--keep-dirty")
+    halves[0].unlink()
+    scratch.expect_warning("lie on one disk")
+    scratch.skip_check()
     texts = [
         (machine / "etc/systemd/system" / service_of(str(each))).read_text()
         for each in (mount.path, mount.image())
@@ -144,6 +150,7 @@ def test_the_units_commands_start_and_stop_every_layer(scratch, machine):
         shlex.split(line.partition("=")[2]) for line in "".join(texts).splitlines() if line.startswith("Exec")
     )
     service = as_a_service(scratch, *serve)
+    assert read_at(mount.image(), 0, 4) == b"kept"
     run(*attach)
     assert [each.sector_bytes for each in loops_over(str(mount.path))] == [4096]
     run(*detach)
