@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from tests.bench import databases, growth, paths, report, starts, warm
+from tests.bench import ahead, databases, growth, paths, report, starts, warm
 from tests.bench.contenders import LIMIT
 from tests.bench.fio import Results
 from tests.bench.rig import BenchError, Rig, Settings, run
@@ -27,6 +27,8 @@ PARTS: dict[str, tuple[str, Callable[[Rig], Results | None]]] = {
     "streams": ("Streams and a drain, over a disk of 150 MB/s", paths.streams),
     "mixed": ("Mixed load on a full cache", paths.mixed),
     "remote": ("Over NBD with 10 ms of delay", paths.remote),
+    "ahead-disk": ("Cold reads of a disk with seeks of 8 ms", ahead.disk),
+    "ahead-nbd": ("Cold reads over NBD with 2 ms of delay", ahead.network),
     "memory": ("Memory", growth.memory),
     "scale": ("Warm reads in a larger pool", growth.scale),
     "start": ("Start, takeover and checkpoints with a large index", starts.start),

@@ -32,13 +32,13 @@ def through_loop(rig: Rig, contender: Contender) -> Contender:
     return Contender(contender.name, rig.loop(contender.target), contender.size_bytes, contender.pids)
 
 
-def limit(rig: Rig, file: Path, bytes_per_second: float = 0) -> Contender:
+def limit(rig: Rig, file: Path, bytes_per_second: float = 0, seek_seconds: float = 0) -> Contender:
     program, mountpoint = rig.disk / "limit", rig.folder(rig.tmpfs, "limit")
     if not program.exists():
         libraries = run("pkg-config", "--cflags", "--libs", "fuse3", "liburing").split()
         run("cc", "-O2", "-o", program, Path(__file__).with_name("limit.c"), *libraries)
     how = "copy" if file.is_relative_to(rig.tmpfs) else "direct"
-    pid = rig.serve(mountpoint, program, file, mountpoint, how, bytes_per_second)
+    pid = rig.serve(mountpoint, program, file, mountpoint, how, bytes_per_second, seek_seconds)
     return Contender(LIMIT, mountpoint / "data", file.stat().st_size, [pid])
 
 

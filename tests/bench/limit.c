@@ -3,6 +3,7 @@
  *     limit FILE MOUNTPOINT copy          plain calls, for a file in tmpfs
  *     limit FILE MOUNTPOINT direct        O_DIRECT through io_uring, for a file on a disk
  *     limit FILE MOUNTPOINT copy RATE     one request at a time at RATE bytes a second, as a slow disk
+ *     limit FILE MOUNTPOINT copy RATE SEEK    and SEEK seconds more unless it starts where the last one ended
  *
  * libfuse only mounts. Requests are read from /dev/fuse into a pool of slots, placed so that the data of a
  * write is page-aligned and goes to the file without a copy. It ends when it is unmounted.
@@ -38,7 +39,8 @@ struct slot {
 
 static int channel, file;
 static bool direct;
-static double bytes_per_second;
+static double bytes_per_second, seek_seconds;
+static uint64_t head;
 static struct io_uring ring;
 static struct slot *free_slots;
 
@@ -90,8 +92,10 @@ static void transfer_by_copy(struct slot *slot)
         result = pread(file, slot->data, what->size, what->offset);
     else if (slot->header.opcode == FUSE_WRITE)
         result = pwrite(file, slot->data, what->size, what->offset);
-    if (bytes_per_second && result > 0)
-        sleep_until(began + result / bytes_per_second);
+    if (bytes_per_second && result > 0) {
+        sleep_until(began + result / bytes_per_second + (what->offset == head ? 0 : seek_seconds));
+        head = what->offset + result;
+    }
     finish_transfer(slot, result < 0 ? -errno : result);
 }
 
@@ -201,9 +205,10 @@ static void serve(double poll_seconds)
 int main(int count, char **arguments)
 {
     if (count < 4)
-        errx(2, "usage: limit FILE MOUNTPOINT (copy [RATE] | direct)");
+        errx(2, "usage: limit FILE MOUNTPOINT (copy [RATE [SEEK]] | direct)");
     direct = strcmp(arguments[3], "direct") == 0;
     bytes_per_second = count > 4 ? atof(arguments[4]) : 0;
+    seek_seconds = count > 5 ? atof(arguments[5]) : 0;
     prctl(PR_SET_TIMERSLACK, 1);
     if ((file = open(arguments[1], O_RDWR | (direct ? O_DIRECT : 0))) < 0)
         err(1, "%s", arguments[1]);
