@@ -19,7 +19,7 @@ cdef class Planner:
     cdef void miss(self, Keys asked, Keys missed, Shadows shadows) noexcept:
         """Of the cache, even if what was read ahead serves it. `missed` spans all that the cache lacked."""
         cdef double fixed = self.cost.fixed_blocks
-        self.limit = min(self.most_bytes // BLOCK, <uint64_t>self.cost.most_blocks)
+        self.limit = min(self.most_bytes // BLOCK, <uint64_t>self.cost.most_blocks) if fixed else 0
         self.run, self.asked = self.runs.follow(asked.first, asked.end, True), asked
         self.forward = 0 if self.run == NULL else self.runs.worth_reading(self.run, fixed, self.limit)
         self.extent = 1

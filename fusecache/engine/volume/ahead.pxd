@@ -7,6 +7,10 @@ from fusecache.engine.volume.request cimport Request
 from fusecache.engine.volume.router cimport Router
 from fusecache.policy.planner cimport Keys, Planner
 
+cdef struct Progress:  # of the backing device
+    double seconds
+    uint64_t transfers, moved_bytes
+
 
 cdef class Window(Io)
 
@@ -19,9 +23,9 @@ cdef class Ahead(Router):
     cdef list unreadable  # windows that failed, as (first, end)
     cdef object losses    # of the backing device, when last looked at
     cdef Io timed         # the one read whose latency is being taken
-    cdef double timed_since
-    cdef bint timed_continues, timed_queues
-    cdef uint64_t read_end
+    cdef Progress timed_since
+    cdef bint timed_continues
+    cdef uint64_t read_end, reads_ended
 
     cdef bint reads_ahead(self, Request request) noexcept
     cdef int notice_losses(self) except -1
@@ -29,6 +33,7 @@ cdef class Ahead(Router):
     cdef Io part(self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start)
     cdef int send(self, Io io) except -1
     cdef int ended(self, Io io, int error) except -1
+    cdef Progress progress(self) except *
     cdef int supply(
         self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start, list unread
     ) except -1

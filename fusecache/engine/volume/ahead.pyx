@@ -127,19 +127,32 @@ cdef class Ahead(Router):
         self.counters.backing_reads += 1
         self.counters.backing_read_seeks += not continues
         self.read_end = io.offset + io.length
-        if self.timed is None or not self.backing.under_way:
-            self.timed, self.timed_since = io, self.backing.now()
-            self.timed_continues, self.timed_queues = continues, bool(self.backing.under_way)
+        if self.timed is None:
+            self.timed, self.timed_since, self.timed_continues = io, self.progress(), continues
         self.backing.submit(io)
         return 0
 
     cdef int ended(self, Io io, int error) except -1:
-        if io is self.timed:
-            self.timed = None
-            if not error:
-                seconds = self.backing.now() - self.timed_since
-                self.planner.cost.note(io.length // BLOCK, seconds, self.timed_continues, self.timed_queues)
+        self.reads_ended += 1
+        if io is not self.timed:
+            return 0
+        cdef Progress now = self.progress(), then = self.timed_since
+        self.timed = None
+        if not error:
+            self.planner.cost.note(
+                <double>(now.moved_bytes - then.moved_bytes) / BLOCK,
+                now.seconds - then.seconds,
+                now.transfers - then.transfers,
+                self.timed_continues,
+            )
         return 0
+
+    cdef Progress progress(self) except *:
+        return Progress(
+            self.backing.now(),
+            self.reads_ended + self.backing.writes_ended,
+            self.backing.read_bytes + self.backing.written_bytes,
+        )
 
     cdef int supply(
         self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start, list unread
@@ -276,5 +289,5 @@ cdef class Ahead(Router):
         for part in window.parts:
             if self.backing.holds_data:
                 memcpy(part.buffer.data + part.start, data + (part.offset - window.offset), part.length)
-            part.complete(0)
+            self.part_read(part.request)
         return 0
