@@ -15,6 +15,7 @@ from tests.crash.world import BLOCK, SECTOR
 
 DEVICE_SETTINGS = {
     "sequential_cutoff": (0, 16 << 10, 4 << 20),
+    "readahead": ("auto", "auto", 0, 16 << 10),
     "writeback_running": (0, 1, 1),
     "writeback_percent": (0, 0, 10, 40),
     "writeback_delay": (0, 1, 30),
@@ -40,11 +41,14 @@ def _some_image(life, attached=None):
 
 async def set_mode(life):
     if image := _some_image(life):
-        mode = life.chance.choice((*MODES, "writeback", "writeback"))
-        life.note(f"{image.name} {mode}")
-        life.mode_changes += 1
-        with life.changing(("mode", image.name), mode):
-            await image.set("cache_mode", mode)
+        await switch_mode(life, image, life.chance.choice((*MODES, "writeback", "writeback")))
+
+
+async def switch_mode(life, image, mode):
+    life.note(f"{image.name} {mode}")
+    life.mode_changes += 1
+    with life.changing(("mode", image.name), mode):
+        await image.set("cache_mode", mode)
 
 
 async def tune_device(life):

@@ -4,6 +4,7 @@
 To save time, some cuts are aimed at the steps after that place; with the call back in, they must do no harm.
 """
 
+import copy
 import logging
 import random
 import sys
@@ -96,6 +97,12 @@ async def release_first(real, log):
 
 async def unawaited(real, *arguments):
     trio.lowlevel.spawn_system_task(real, *arguments)
+
+
+def keep_what_was_read_ahead(real, barrier, *arguments, **options):
+    forgetful = copy.copy(barrier)
+    forgetful._volume = SimpleNamespace(cancel_fills=barrier._volume.cancel_appends)
+    return real(forgetful, *arguments, **options)
 
 
 def no_flush(skipped):
@@ -219,6 +226,12 @@ OMISSIONS = {
     "commit of an intent": Omission(Intents.mark, Direct._write, instead=no_version_later),
     "commit of a struck sample": Omission(Samples.strike, Barrier.before_write, instead=no_version),
     "commit before writeback": Omission(Barrier.before_write, Cleaner._write_held, instead=no_position),
+    "end of what was read ahead, before writeback": Omission(
+        Barrier.before_write, Cleaner._write_held, "writes into what was read ahead", keep_what_was_read_ahead
+    ),
+    "end of what was read ahead, before a direct write": Omission(
+        Barrier.before_write, Direct.prepare, "writes into what was read ahead", keep_what_was_read_ahead
+    ),
     "commit before a discard": Omission(Barrier.before_write, Direct.prepare, instead=no_position),
     "commit of an admission": Omission(Caches.save_if_possible, connect.bind, "recovery of a failed cache"),
     "commit of an image's setting": Omission(Caches.save_if_possible, Image.set),

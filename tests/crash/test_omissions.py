@@ -14,6 +14,8 @@ FOUND_AT_ONCE = {
     "backing flush before blocks turn clean",
     "backing flush of a stop",
     "commit of an intent",
+    "end of what was read ahead, before writeback",
+    "end of what was read ahead, before a direct write",
     "notice of a change before a write",
     "claim before dirty data",
     "claim of the generation",

@@ -88,6 +88,21 @@ async def _detach_all(life):
         await workload.write(life, image, 0, 3 * BLOCK)
 
 
+async def _write_into_what_was_read_ahead(life):
+    """Each write is read back once only the backing device has it."""
+    image = life.pool.images["d0"]
+    for mode, (start, _) in zip(
+        ("writeback", "writearound"), life.world.spans("d0", image.size_bytes), strict=False
+    ):
+        await changes.switch_mode(life, image, mode)
+        await image.cached.drop_clean(0, image.size_bytes)
+        await workload.scan(life, image, start, 2 * BLOCK)
+        await workload.write(life, image, start + 3 * BLOCK, BLOCK)
+        await workload.drain(life, image)
+        await image.cached.drop_clean(0, image.size_bytes)
+        await workload.read(life, image, start + 3 * BLOCK, BLOCK)
+
+
 async def _remove_all_caches(life):
     while life.pool.caches:
         await changes.remove_cache(life)
@@ -454,6 +469,7 @@ TRIALS = {
     "recover from a read-only cache": mishap_after(mishaps.a_read_only_cache, [fill]),
     "stop with a failing flush": mishap_after(mishaps.another_content, [_detach_all, _drop_unflushed_writes]),
     "drain": live_change(changes.drain, fill),
+    "writes into what was read ahead": live_change(_write_into_what_was_read_ahead),
     "checkpoint": live_change(changes.checkpoint, fill),
     "detach": live_change(changes.detach, fill),
     "attach": live_change(changes.attach, fill, _detach_all),

@@ -28,6 +28,14 @@ async def read(life, image, offset, length):
     reference.end_read(request, data)
 
 
+async def scan(life, image, offset, length):
+    """Two reads in a row, so that the second reads ahead."""
+    half = (length + 1) // 2
+    await read(life, image, offset, half)
+    if length > half:
+        await read(life, image, offset + half, length - half)
+
+
 class KernelRequest(Request):
     """Only its first answer counts, and the work on it may go on after that."""
 
@@ -141,7 +149,7 @@ async def _request(life, image, flush_odds):
     if kind < 0.005 or 0.01 <= kind < 0.1:
         await write(life, image, offset, length, discard=True)
     elif kind < 0.4:
-        await read(life, image, offset, length)
+        await (scan if kind < 0.25 else read)(life, image, offset, length)
     else:
         await write(life, image, offset, length)
     if chance.random() < flush_odds:
