@@ -1,5 +1,8 @@
+from typing import final
+
 NOTES_BYTES: int
 
+@final
 class Notes:
     def __init__(self, memory: memoryview) -> None: ...
     def time_to_show(self, modified_ns: int, is_for_read: bool) -> int: ...

@@ -53,7 +53,8 @@ cdef class Target:
     cdef bytes current_attributes(self, describe, bint is_for_read):
         """Each buffered read that follows a write asks for them, so they are kept for up to a second."""
         cdef uint64_t shown_ns = self.notes.shared.shown_ns, second = self.volume.second
-        if not (is_for_read and shown_ns and shown_ns == self.described_ns and second == self.described_second):
+        cdef bint is_current = shown_ns and shown_ns == self.described_ns and second == self.described_second
+        if not (is_for_read and is_current):
             self.attributes = describe(self.inode, is_for_read)
             self.described_ns, self.described_second = self.notes.shared.shown_ns, second
         self.notes.shared.has_attributes = True

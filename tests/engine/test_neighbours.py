@@ -35,8 +35,8 @@ async def test_thousands_of_failed_writes_are_cleared_up_in_short_steps(autojump
 
     async def count_steps():
         while True:
-            await trio.lowlevel.checkpoint()
             steps.append(0)
+            await trio.lowlevel.checkpoint()
 
     async with rig.image("writethrough") as image, trio.open_nursery() as nursery:
         await image.write(0, bytes(24 * MIB))

@@ -21,6 +21,7 @@ def partitioned(scratch, name, sector_bytes):
     return file
 
 
+@pytest.mark.long
 def test_the_sector_size_is_that_of_the_gpt_or_the_one_asked_for(scratch):
     need("sfdisk")
     large, small = partitioned(scratch, "large", 4096), partitioned(scratch, "small", 512)
