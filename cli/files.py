@@ -183,7 +183,8 @@ def find_targets(
         or (len(words) == 2 and not _filesystem_of(_mount_around(real)))
     ):
         if not image and len(words) != 2:
-            raise click.UsageError("Missing argument 'NAME'. Give MNT NAME, an image's path, or files.")
+            fault = "Missing argument 'NAME'" if len(words) == 1 else "Too many arguments"
+            raise click.UsageError(f"{fault}. Give MNT NAME, an image's path, or files.")
         mountpoint, name = image or words
         client = Client(mountpoint)
         client.device(name)
