@@ -1,7 +1,7 @@
 """Tells which cache devices are too slow to be worth using for clean data. Times are seconds.
 
-A transfer that is late, or a silence as long, is a strike, and an answer in time clears the strikes. Those that
-are under way together make one strike, so a pause of our own process, which makes everything late at once, is
+A transfer that is late, or a silence as long, is a strike, and an answer in time clears the strikes. Those
+that are under way together make one strike, so a pause of our own process, which makes all late at once, is
 not enough. Nor is a deep queue: each transfer is given time for the bytes that are ahead of it.
 """
 
@@ -57,7 +57,8 @@ cdef class Congestion:
     cdef double patience(self, int cache, bint write) noexcept:
         cdef double threshold = self.thresholds[write]
         cdef double queued = self.queues[cache][0].bytes + self.queues[cache][1].bytes
-        return threshold + min(queued * (1.0 / SLOWEST_BYTES_PER_SECOND), MOST_THRESHOLDS_FOR_QUEUE * threshold)
+        cdef double ahead = queued * (1.0 / SLOWEST_BYTES_PER_SECOND)
+        return threshold + min(ahead, MOST_THRESHOLDS_FOR_QUEUE * threshold)
 
     cdef void look_for_stall(self, int cache, bint write, double now) noexcept:
         if now - self.queues[cache][write].heard_at > self.patience(cache, write):

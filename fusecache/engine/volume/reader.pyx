@@ -182,7 +182,9 @@ cdef class Reader(Ahead):
             return 0
         if request.backing_error or (request.fetch is not None and request.fetch.error):
             self.unwatch(request)
-            return request.stall(BAD_BACKING if request.backing_error and not has_shunned(request) else BAD_BLOCK)
+            if request.backing_error and not has_shunned(request):
+                return request.stall(BAD_BACKING)
+            return request.stall(BAD_BLOCK)
         if request.underlays is not None:
             fill_gaps(request)
         if append is not None and append.cancelled:

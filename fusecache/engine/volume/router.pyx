@@ -46,7 +46,8 @@ cdef class Router(Handler):
 
         Writes in writeback mode stay in the cache: a direct one would have to wait for its log as well.
         """
-        return (self.index.congestion.slow_reads or self.index.congestion.slow_writes) and request.origin == USER
+        cdef bint is_congested = self.index.congestion.slow_reads or self.index.congestion.slow_writes
+        return is_congested and request.origin == USER
 
     cdef bint shuns(self, Request request, uint32_t slot) noexcept:
         """Whether a cached block is better read from the backing device."""
