@@ -61,6 +61,8 @@ def _hint(status: Json) -> str:
         return "Add an image with `fusecache register MNT --backing NAME=DEVICE`"
     if not status["caches"]:
         return "Add a cache with `fusecache register MNT --cache CACHE`"
+    if warning := pool.get("mirror_warning"):
+        return str(warning)
     paused = [each for each in devices if each["dirty_bytes"] and each["writeback"]["state"] == "paused"]
     if paused and not pool.get("read_only"):
         return f"Write 1 to writeback_running of {names(paused)}, or the dirty data stays"

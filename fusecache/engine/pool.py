@@ -127,7 +127,9 @@ class Pool:
                 await mirror.follow_setting()
             active = [cache.device.inner for cache in self.caches if cache.state == "active"]
             paths = [
-                each.location for each in active if isinstance(each, FileDevice) and mirror.state != "off"
+                each.location
+                for each in active
+                if isinstance(each, FileDevice) and self.settings.dirty_copies > 1
             ]
             mirror.warning = await in_thread(lambda: one_disk_warning(paths)) if paths else ""
             if mirror.warning:

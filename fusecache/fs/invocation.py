@@ -24,6 +24,7 @@ def publish(options: Options, log_fd: int | None) -> None:
     switches = {
         "--allow-other": options.allow_other,
         "--read-only": options.plan.read_only,
+        "--degraded": options.plan.degraded,
         "--no-fast-path": not options.fast_path,
     }
     flags, state = [flag for flag, is_on in switches.items() if is_on], state_directory()

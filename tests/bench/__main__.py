@@ -10,7 +10,7 @@ from pathlib import Path
 
 import click
 
-from tests.bench import ahead, databases, growth, paths, report, starts, warm
+from tests.bench import ahead, databases, growth, mirror, paths, report, starts, warm
 from tests.bench.contenders import LIMIT
 from tests.bench.fio import Results
 from tests.bench.rig import BenchError, Rig, Settings, run
@@ -23,6 +23,7 @@ PARTS: dict[str, tuple[str, Callable[[Rig], Results | None]]] = {
     "idle": ("An idle mount", warm.idle),
     "databases": ("Programs that call fsync", databases.databases),
     "safety": ("What safety costs", paths.safety),
+    "mirror": ("What a mirror costs", mirror.mirror),
     "cold": ("Misses that fill the cache", paths.cold),
     "streams": ("Streams and a drain, over a disk of 150 MB/s", paths.streams),
     "mixed": ("Mixed load on a full cache", paths.mixed),
@@ -54,6 +55,7 @@ FOLDER = click.Path(exists=True, file_okay=False, writable=True, path_type=Path)
 @click.option("--rounds", type=click.IntRange(1), help="Turns of each server at each job.  [default: 3]")
 @click.option("--seconds", type=click.FloatRange(0.05), help="Length of a turn.  [default: 1]")
 @click.option("--disk", type=FOLDER, default="/var/tmp", show_default=True, help="A folder on a real disk.")
+@click.option("--second-disk", type=FOLDER, help="A folder on another disk, for the mirror.")
 @click.option("--tmpfs", type=FOLDER, default="/dev/shm", show_default=True, help="A folder in tmpfs.")
 @click.option(
     "--plot", type=click.Path(dir_okay=False, path_type=Path), default="build/bench.png", show_default=True
@@ -64,13 +66,16 @@ def main(
     rounds: int | None,
     seconds: float | None,
     disk: Path,
+    second_disk: Path | None,
     tmpfs: Path,
     plot: Path,
 ) -> None:
     """Runs the parts named, or all but the ten-minute flood."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     os.environ["PATH"] += ":/usr/sbin:/sbin"
-    settings = Settings(tmpfs, disk, rounds or (1 if short else 3), seconds or (0.1 if short else 1), short)
+    settings = Settings(
+        tmpfs, disk, rounds or (1 if short else 3), seconds or (0.1 if short else 1), short, second_disk
+    )
     describe(settings)
     report.note(LEGEND)
     panels, failed = {}, False

@@ -28,6 +28,7 @@ class Settings:
     rounds: int
     seconds: float
     short: bool
+    second_disk: Path | None = None
 
     def size(self, full_bytes: int) -> int:
         return full_bytes // 16 if self.short else full_bytes
@@ -70,6 +71,7 @@ class Rig(contextlib.ExitStack):
         super().__init__()
         self.settings = settings
         self.tmpfs, self.disk = self._scratch(settings.tmpfs), self._scratch(settings.disk)
+        self.second_disk = self._scratch(settings.second_disk) if settings.second_disk else self.disk
         self._numbers = itertools.count()
         os.environ["FUSECACHE_STATE_DIR"] = str(self.tmpfs / "state")
 

@@ -30,6 +30,8 @@ class Attempt:
         world, name = self._life.world, self._image.name
         if _hurt_since(world, [name], self.began - REOPENING_SECONDS):
             return True
+        if world.sheltered:
+            return False
         caches = [each for each in world.caches if world.disks[each].hurt_since(-math.inf)]
         if caches and world.claims_have_failed:
             return True  # nothing can record that the cache is out of date
@@ -71,4 +73,4 @@ def may_refuse_a_change(world, began):
 
 
 def may_refuse_a_start(life):
-    return _hurt_since(life.world, life.world.disks, life.began)
+    return not life.world.sheltered and _hurt_since(life.world, life.world.disks, life.began)

@@ -20,8 +20,10 @@ async def after_start(life):
     _facts_are_old_or_new(life)
     world.started = True
     world.learn_members(pool)
+    world.to_do_without = ()
     if not world.troubled:
-        _clean_blocks_are_kept(life)
+        if not world.lame:
+            _clean_blocks_are_kept(life)
         world.to_name = world.to_trust = world.cloned = world.cold = frozenset()
         world.has_moved, world.claims_are_behind = False, world.claims_have_failed
     life.warmth.checked()
@@ -57,7 +59,7 @@ def _facts_are_old_or_new(life):
         facts = {subject: values | world.facts.get(subject, values) for subject, values in facts.items()}
     world.facts = facts
     caches = {cache.location for cache in pool.caches}
-    if (caches ^ set(world.members)) - {world.moving, *world.forsaken}:
+    if (caches ^ set(world.members)) - {world.moving, world.lame, *world.forsaken}:
         raise BrokenPromise(f"the pool has {sorted(caches)}, not {world.members}")
 
 

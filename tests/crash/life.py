@@ -4,6 +4,7 @@ import logging
 import math
 from collections import Counter
 from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from dataclasses import replace
 
 import trio
 
@@ -39,7 +40,7 @@ class Life:
         self.after = None  # the world after the cut
         self.pool = None
         self.in_use = {}  # name: requests under way, for the images that clients may use
-        self.mode_changes = 0
+        self.mode_changes = self.pending_strikes = 0
         self.drops_writes = False  # whether its faults may
         self.discard_patience = None
         self.refused_discards = Counter()  # by image, those that are still at work
@@ -136,7 +137,13 @@ class Life:
             return Plan(caches, [(name, name) for name in names], {"cache_mode": "writeback"}, settings)
         named = world.ending != TAKEOVER and (world.cacheless or chance.random() < 0.2)
         names = [name for name in world.registered if named or name in world.to_name]
-        return Plan(caches, [(name, world.paths[name]) for name in names], trust=sorted(world.to_trust))
+        plan = Plan(caches, [(name, world.paths[name]) for name in names], trust=sorted(world.to_trust))
+        if world.lame and world.ending != TAKEOVER:
+            plan.without, plan.degraded = list(world.to_do_without), chance.random() < 0.3
+            world.to_do_without = (
+                (world.members.get(world.lame, "cache15"),) if plan.degraded else plan.without
+            )
+        return plan
 
     async def _start(self, stack, plan):
         self.note(f"==== start with {plan}")
@@ -147,10 +154,25 @@ class Life:
             self.note(f"refused: {refusal}")
             if self._writes != writes and not may_refuse_a_start(self):
                 raise BrokenPromise(f"a start has written, and was then refused: {refusal}") from refusal
+            if self.world.lame and (spared := self._without_the_lame_one(plan, refusal)):
+                return await self._start(stack, spared)
             vouching = [each for each in ways_out(plan, refusal) if each.trust != plan.trust]
             if not (vouching and self.world.cloned.issuperset(vouching[0].trust)):
                 raise
         return await self._start(stack, vouching[0])
+
+    def _without_the_lame_one(self, plan, refusal):
+        """A mirror's start may ask for this one flag. A takeover has nobody to ask."""
+        world, name = self.world, self.world.members.get(self.world.lame)
+        if world.ending == TAKEOVER or plan.without:
+            return None
+        flags = [each.without for each in ways_out(plan, refusal) if each.without]
+        if not flags and world.lame in str(refusal):  # it is named, and no longer belongs to the pool
+            flags = [[name or "cache15"]]
+        if len(flags) == 1 and len(flags[0]) == 1 and name in (None, *flags[0]):
+            world.to_do_without = tuple(flags[0])
+            return replace(plan, without=flags[0])
+        return None
 
     @asynccontextmanager
     async def serving(self, plan=None):

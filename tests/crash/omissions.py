@@ -27,6 +27,7 @@ from fusecache.engine.backing.modified import Modified
 from fusecache.engine.backing.samples import Samples
 from fusecache.engine.caches import assembly
 from fusecache.engine.caches.caches import Caches
+from fusecache.engine.caches.mirror import Mirror
 from fusecache.engine.caches.trimmer import Trimmer
 from fusecache.engine.identity import matching
 from fusecache.engine.identity.history import read_history
@@ -36,6 +37,7 @@ from fusecache.engine.image.image import Image
 from fusecache.engine.io.direct import Direct
 from fusecache.engine.io.fallback import Fallback
 from fusecache.engine.io.flushes import Flushes
+from fusecache.engine.io.single import SingleCopies
 from fusecache.engine.io.writes import Writes
 from fusecache.engine.manage import register_backing, returns, stop
 from fusecache.engine.manage.arrivals import Arrivals
@@ -103,6 +105,10 @@ def keep_what_was_read_ahead(real, barrier, *arguments, **options):
     forgetful = copy.copy(barrier)
     forgetful._volume = SimpleNamespace(cancel_fills=barrier._volume.cancel_appends)
     return real(forgetful, *arguments, **options)
+
+
+def only_the_first_device(real, drafts, cache, then):
+    return then() if cache.member.number else real(drafts, cache, then)
 
 
 def no_flush(skipped):
@@ -310,6 +316,15 @@ OMISSIONS = {
     ),
     "unflushed writes in a stop's verdict": Omission(
         Backing.unflushed, stop._outcomes, "stop with a failing flush", lambda real, backing: Ranges()
+    ),
+    "second copy of dirty data": Omission(
+        Mirror.resume, Caches.run_store, "mirror", lambda real, mirror: None, also=Mirror.follow_setting
+    ),
+    "flush of the second copy": Omission(Drafts.flush, Drafts._written, "mirror", only_the_first_device),
+    "second copy of what recovery accepts": Omission(Store._complete_twins, Store.activate, "mirror"),
+    "single copies sent home by an fsync": Omission(SingleCopies.send_home, Flushes.flush, "mirror"),
+    "claim of an unattended start": Omission(
+        _Start._require_claims, _Start.run, "mirror", lambda real, *arguments: None
     ),
     "choice of whose data is given up": Omission(
         Consent.choose,

@@ -61,7 +61,7 @@ class Reference:
     def __init__(self, name, content):
         self.name = name
         self.forgetful = False  # a fault may have dropped unflushed writes, with no crash
-        self._clock = 0
+        self._clock = self.last_flush = 0
         self._flushed = content
         self._history = {}  # sector: [(value, write)], for those with writes that no flush has settled
         self._writes = []
@@ -121,7 +121,14 @@ class Reference:
         self._writes.remove(write)
 
     def begin_flush(self):
-        return self._now()
+        self.last_flush = self._now()
+        return self.last_flush
+
+    def demand_home(self, since, until):
+        """A flush must put on the backing device what was written between these two times."""
+        for history in self._history.values():
+            for _, write in history:
+                write.through |= write.succeeded and since < write.began and write.ended < until
 
     def end_flush(self, began):
         """After a flush that succeeded. Returns the sectors that it must have put on the backing device."""
@@ -207,7 +214,7 @@ class Reference:
     def after_crash(self, *, keeps_acknowledged):
         """A new reference for the disk as it is after a crash now. Writes under way have failed."""
         after = Reference(self.name, self._flushed.copy())
-        after._clock = self._now()
+        after._clock, after.last_flush = self._now(), self.last_flush
         after.forgetful = self.forgetful and keeps_acknowledged
         if keeps_acknowledged:
             failed = {write: replace(write, ended=after._now()) for write in self._writes}

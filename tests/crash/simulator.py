@@ -3,7 +3,7 @@
 import random
 from collections import Counter
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from unittest.mock import patch
 from uuid import UUID
 
@@ -11,7 +11,7 @@ import trio
 
 from fusecache.errors import FusecacheError
 from fusecache.store.formatting import format_pool
-from tests.crash import causes, changes, checks, faults, mishaps, moves, workload
+from tests.crash import causes, changes, checks, faults, mirror, mishaps, moves, workload
 from tests.crash.life import Life, trace
 from tests.crash.virtual import in_virtual_time
 from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Shape, World
@@ -38,6 +38,8 @@ class Profile:
     faults: bool = False
     rot: bool = False
     operator: bool = False
+    mirrored: bool = False
+    sheltered: bool = False  # one cache device at a time is struck, and nobody may notice
 
 
 PROFILES = {
@@ -48,17 +50,27 @@ PROFILES = {
     "operator": Profile(operator=True),
     "bad-day": Profile(faults=True, operator=True),
     "all": Profile(live_changes=True, faults=True, operator=True),
+    "mirror": Profile(mirrored=True, sheltered=True),
+    "mirror-live": Profile(mirrored=True, live_changes=True, rot=True),
+    "mirror-all": Profile(mirrored=True, live_changes=True, faults=True, operator=True),
 }
-ROTATION = ("plain", "live", "faults", "operator", "live", "rot", "bad-day", "all")
+MIRRORED = ("mirror", "mirror-all", "mirror", "mirror-live", "mirror")
+ROTATION = ("plain", "live", "faults", "operator", "live", "rot", "bad-day", "all", *MIRRORED[:4])
 
 
-def profile_of(seed):
-    return ROTATION[seed % len(ROTATION)]
+def profile_of(seed, rotation=ROTATION):
+    return rotation[seed % len(rotation)]
 
 
 async def format_caches(world, token=1):
     caches = [world.disks[name] for name in world.members]
-    await format_pool(caches, bucket_bytes=world.shape.bucket_bytes, uuid=UUID(int=token), token=token)
+    await format_pool(
+        caches,
+        bucket_bytes=world.shape.bucket_bytes,
+        uuid=UUID(int=token),
+        token=token,
+        mirrored=world.shape.mirrored,
+    )
 
 
 async def check_and_crash(life):
@@ -75,6 +87,8 @@ class Run:
         self.profile = PROFILES[profile or profile_of(seed)]
         self.chance = random.Random(seed)
         self.shape = Shape.drawn(self.chance, spares=int(self.profile.live_changes))
+        if self.profile.mirrored:
+            self.shape = replace(self.shape, mirrored=True, caches=max(self.shape.caches, 2), spares=1)
         self.tally = Counter()
         self.life = None
 
@@ -88,6 +102,7 @@ class Run:
     async def _run(self):
         chance = self.chance
         world = World.new(self.shape, chance, any_identity=self.profile.operator)
+        world.sheltered = self.profile.sheltered
         await format_caches(world)
         if self.profile.operator:
             await mishaps.a_member_is_put_to_other_use(world.left_by(KILL, 0), chance)
@@ -96,11 +111,17 @@ class Run:
             world = await life.run(self._live)
             self.tally.update({"cuts": 1, world.ending: 1, "during recovery": int(not life.in_use)})
             for other in life.other_ends[: self.cuts - self.tally["cuts"]]:
+                await self._lose_a_device(other)
                 await Life(other, chance).run(check_and_crash)
                 self.tally.update(("cuts", other.ending))
-            if world.ending != TAKEOVER:
+            await self._lose_a_device(world)
+            if world.ending != TAKEOVER and not world.sheltered:
                 await self._between_lives(world)
         await Life(world.left_by(KILL, 0), chance).run(checks.check_and_drain)
+
+    async def _lose_a_device(self, world):
+        if world.sheltered and world.started:
+            self.tally["with a device lost or damaged"] += await mirror.try_losses(world, self.chance)
 
     async def _between_lives(self, world):
         chance, has_operator = self.chance, self.profile.operator and world.is_calm
@@ -127,6 +148,8 @@ class Run:
         life.discard_patience = chance.choice(DISCARD_PATIENCES)
         if self.profile.faults and world.started and chance.random() < 0.1:
             faults.hinder_start(life)
+        if world.sheltered and world.started and chance.random() < (0.4 if world.lame else 0.1):
+            mirror.hinder_start(life)
         if self.profile.operator and world.started and chance.random() < 0.05:
             moves.block_the_state_directory(life)
         try:
@@ -150,6 +173,8 @@ class Run:
         await checks.after_start(life)
         if self.profile.rot and chance.random() < 0.4:
             faults.rot(life)
+        if life.world.lame and chance.random() < 0.3:
+            await mirror.mend(life)
         life.steps_left = 1 + int(chance.expovariate(1 / chance.choice((15, 50, 120))))
         life.other_end_at = chance.randrange(life.steps_left) + 1
         if self.profile.operator and chance.random() < 0.25:
@@ -169,6 +194,9 @@ class Run:
         chance, profile = self.chance, self.profile
         if profile.faults and chance.random() < 0.3:
             background.start_soon(faults.strike, life, life.world.shape.step_seconds * chance.randrange(8))
+        if profile.sheltered and chance.random() < 0.12:
+            life.pending_strikes += 1
+            background.start_soon(mirror.strike, life, life.world.shape.step_seconds * chance.randrange(8))
         if profile.operator and chance.random() < 0.04:
             background.start_soon(moves.replug, life, not (profile.faults or profile.live_changes))
         async with trio.open_nursery() as nursery:
@@ -179,6 +207,10 @@ class Run:
                 nursery.start_soon(
                     changes.make, life, chance.choice(changes.LIVE if live else changes.EVERYDAY)
                 )
+            if profile.mirrored and chance.random() < 0.1:
+                nursery.start_soon(changes.make, life, chance.choice(mirror.changes_for(life)))
+            if life.world.lame and chance.random() < 0.4:
+                nursery.start_soon(mirror.mend, life)
         if pause := chance.choice(PAUSES):
             await trio.sleep(pause + chance.randrange(64) / 64)
             if chance.random() < 0.3:

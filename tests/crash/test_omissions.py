@@ -17,6 +17,7 @@ FOUND_AT_ONCE = {
     "end of what was read ahead, before writeback",
     "end of what was read ahead, before a direct write",
     "notice of a change before a write",
+    "second copy of dirty data",
     "claim before dirty data",
     "claim of the generation",
     "second save of a start",

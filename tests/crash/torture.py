@@ -14,7 +14,7 @@ from contextlib import contextmanager
 import click
 import trio
 
-from tests.crash.simulator import CUTS, PROFILES, Run
+from tests.crash.simulator import CUTS, MIRRORED, PROFILES, Run, profile_of
 
 MOST_CPU_SECONDS = 60  # for one run, which takes a fraction of a second unless it spins
 
@@ -76,8 +76,9 @@ def replay(seed, profile):
 @click.option("--first-seed", default=0, show_default=True)
 @click.option("--jobs", default=len(os.sched_getaffinity(0)), help="Processes; by default one for each core.")
 @click.option("--profile", type=click.Choice(list(PROFILES)), help="By default the seed chooses.")
+@click.option("--mirrored", is_flag=True, help="Only the profiles with a mirrored pool.")
 @click.option("--replay", "seed", type=int, help="Print every event of this seed's run.")
-def main(cuts, first_seed, jobs, profile, seed):
+def main(cuts, first_seed, jobs, profile, mirrored, seed):
     """Cuts the power of a simulated pool again and again, and checks its promises after each recovery."""
     if seed is not None:
         return replay(seed, profile)
@@ -91,12 +92,15 @@ def main(cuts, first_seed, jobs, profile, seed):
         time.monotonic(),
     )
     with ProcessPoolExecutor(jobs) as workers:
-        outcomes = workers.map(attempt, (Run(seed, profile) for seed in seeds), chunksize=4)
-        for seed, (tally, failure) in zip(seeds, outcomes, strict=True):
+        profiles = [
+            profile or (profile_of(seed, MIRRORED) if mirrored else profile_of(seed)) for seed in seeds
+        ]
+        outcomes = workers.map(attempt, map(Run, seeds, profiles), chunksize=4)
+        for seed, name, (tally, failure) in zip(seeds, profiles, outcomes, strict=True):
             total += tally
             if failure:
                 failures += 1
-                click.echo(f"--replay {seed}{f' --profile {profile}' if profile else ''}: {failure}")
+                click.echo(f"--replay {seed} --profile {name}: {failure}")
             elif (seed - first_seed) % 400 == 399:
                 click.echo(f"{total['cuts']:,} cuts")
     click.echo(", ".join(f"{name}: {count:,}" for name, count in total.items()))

@@ -43,7 +43,7 @@ class Warmth:
     def promised(self, pool, has_stopped):
         """A clean stop keeps them all."""
         world = self._world
-        if world.troubled or world.moving or world.log_rotted_on or world.claims_have_failed:
+        if world.troubled or world.lame or world.moving or world.log_rotted_on or world.claims_have_failed:
             return {}
         if len(self._looks) <= SETTLED_SECONDS and not has_stopped:
             return self._promised

@@ -103,6 +103,7 @@ async def write(life, image, offset, length, discard=False):
 async def flush(life, image):
     world, reference = life.world, life.world.references[image.name]
     life.note(f"{image.name} flush")
+    earlier, was_degraded = reference.last_flush, world.sheltered and life.pool.caches.are_degraded
     began, attempt = reference.begin_flush(), Attempt(life, image, "a flush")
     try:
         await image.flush()
@@ -111,6 +112,8 @@ async def flush(life, image):
         life.step(f"{image.name} flush failed")
         return
     world.vouched_at[image.name] = attempt.began
+    if was_degraded and life.pool.caches.are_degraded:
+        reference.demand_home(earlier, began)
     if through := reference.end_flush(began):
         disk = world.disks[image.name].durable()
         for sector in through:

@@ -159,6 +159,7 @@ class Shape:
     island_blocks: int = 48
     step_seconds: float = 1 / 64
     disk_slowness: int = 1
+    mirrored: bool = False
     cramped: bool = False  # the engine's limits are so low that this small pool meets them
 
     @classmethod
@@ -206,6 +207,12 @@ class World:
     cacheless: bool = False  # the pool has no cache device, or is getting its first or losing its last
     tag: int = 0
     backups: dict = field(default_factory=dict)  # name: the modification time and content at the last start
+    # Of a mirrored pool in which only one cache device at a time is struck; see mirror.py.
+    sheltered: bool = False
+    lame: str | None = None
+    strikes: int = 0
+    garbled: bool = False  # the lame device, unnoticed perhaps
+    to_do_without: tuple = ()  # the operator has begun to start without it
     # What the operator has done. Worlds share these values, so each is replaced and never changed.
     paths: dict = field(default_factory=dict)  # name: where the backing device is now
     strangers: dict = field(default_factory=dict)  # by path
@@ -301,6 +308,12 @@ class World:
             dict(self.vouched_at),
         )
         return after
+
+    def twin(self):
+        """Between two lives: a world that will start as this one does."""
+        twin = self.left_by(TAKEOVER, 0)
+        twin.ending = self.ending
+        return twin
 
     def boot(self, chance):
         for name, disk in self.disks.items():

@@ -61,6 +61,14 @@ def test_the_pages_on_modes_and_pools_go_on_from_the_readme(scratch, machine):
     assert [path.name for path in mount.glob("control/cache?")] == ["cache1"]
 
 
+@pytest.mark.long
+def test_the_page_on_mirrors_gives_one(scratch):
+    scratch.expect_warning("lie on one disk")
+    (scratch.path / "mnt/fc").mkdir(parents=True)
+    assert "0 lost" in follow(scratch, "docs/mirror.md")
+    assert Mount(scratch, scratch.path / "mnt/fc").status()["pool"]["mirror"] == "whole"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_and_make_targets_exist(page):
     text = page.read_text()

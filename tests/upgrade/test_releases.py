@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.mounts import Mount, require, run, write_at
+from tests.mounts import Mount, require, run, wait_until, write_at
 from tests.operators.disks import NEW, NEWER, OLD, over
 from tests.scenarios.user import KEEP_DIRTY, digests, holds, is_cached, mount_refusal, warm
 
@@ -72,3 +72,33 @@ def test_a_pool_opens_whole_and_can_go_back(scratch, release, ending, kind):
     release("recover", caches[0])
     assert holds(file, over(NEWER))
     assert is_cached(scratch.mount("--cache", caches[0]), over(NEWER))
+
+
+def test_a_pool_gains_a_mirror_and_is_refused_until_that_is_off(scratch, release):
+    scratch.expect_warning("lie on one disk")
+    caches = [scratch.backing(name, 32 << 20) for name in ("one", "two")]
+    file, mount = scratch.backing(content=OLD), Mount(scratch, scratch.mountpoint())
+    release("format", *caches)
+    release("mount", mount.path, "--cache", caches[0], "--backing", f"data={file}", *KEEP_DIRTY)
+    write_at(mount.image(), 0, NEW)
+    release("umount", mount.path, "--keep-dirty")
+
+    mount = scratch.mount("--cache", caches[0], "--set", "dirty_copies=2")
+    wait_until(lambda: mount.read("pool/unmirrored_bytes") == "0", "the second copy")
+    assert mount.device()["dirty_bytes"] == len(NEW)
+    mount.umount("--keep-dirty")
+    before = digests(file, *caches)
+    for cache, other in zip(caches, ("cache1", "cache0"), strict=True):
+        for command in (
+            ("mount", mount.path, "--cache", cache),
+            ("recover", cache, "--without", other, "--discard-dirty-data"),
+            ("format", cache, "--force"),
+        ):
+            assert "newer release" in release(*command, status=1).stderr
+    assert digests(file, *caches) == before
+
+    mount = scratch.mount("--cache", caches[0], "--set", "dirty_copies=1")
+    wait_until(lambda: mount.status()["pool"]["mirror"] == "off", "the end of the mirror")
+    mount.umount("--keep-dirty")
+    release("recover", caches[0])
+    assert holds(file, over(NEW))

@@ -55,12 +55,12 @@ class Mirror:
     @property
     def state(self) -> str:
         if not self._index.mirrors:
-            return "off"
+            return "ending" if self._store.superblock.mirrored else "off"
         return "degraded" if self._store.degraded else "copying" if self._index.lacks_copies() else "whole"
 
     def problems(self) -> list[str]:
         state = self.state
-        if state in ("off", "whole"):
+        if state not in ("copying", "degraded"):
             return []
         left = format_size(self.unmirrored_bytes())
         if state == "copying":

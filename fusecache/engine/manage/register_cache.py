@@ -53,7 +53,7 @@ async def add_cache(pool: Pool, location: str) -> None:
         return opened[-1]
 
     async with pool.changes:
-        if await returns.take_back_by_name(pool, location):
+        if not await _is_unused_cache(pool, location) and await returns.take_back_by_name(pool, location):
             return
         try:
             with _cache_errors(f"add {location}"):
@@ -76,6 +76,25 @@ async def add_cache(pool: Pool, location: str) -> None:
                     await pool.devices.close(device)
         await pool.renew_claims()
         await pool.settle_mirror()
+
+
+async def _is_unused_cache(pool: Pool, location: str) -> bool:
+    """A replacement may lie at the path of the device that has failed."""
+    opened: list[Device] = []
+
+    async def open_cache(path: str) -> Device:
+        opened.append(await pool.devices.open(path))
+        return opened[-1]
+
+    if not any(cache.failure and cache.location == location for cache in pool.caches):
+        return False
+    try:
+        return (await find(open_cache, location)).label.require(location).pristine
+    except FusecacheError:
+        return False
+    finally:
+        for device in opened:
+            await pool.devices.close(device)
 
 
 async def _join(pool: Pool, store: Store, found: Found) -> None:

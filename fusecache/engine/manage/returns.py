@@ -134,6 +134,7 @@ async def _readmit(pool: Pool, store: Store, cache: Cache, label: Label) -> None
     # No batch is under way just after a save. One that had begun without this copy must not count on it.
     cache.failure, cache.device.read_only, cache.returning = None, False, True
     try:
+        await store.shed_doubted_copies()
         await log.checkpoint()
         mended = replace(cache.member, state="live")
         if cache.working:
