@@ -54,8 +54,8 @@ PROFILES = {
     "mirror-live": Profile(mirrored=True, live_changes=True, rot=True),
     "mirror-all": Profile(mirrored=True, live_changes=True, faults=True, operator=True),
 }
-MIRRORED = ("mirror", "mirror-all", "mirror", "mirror-live", "mirror")
-ROTATION = ("plain", "live", "faults", "operator", "live", "rot", "bad-day", "all", *MIRRORED[:4])
+MIRRORED = ("mirror", "mirror-all", "mirror-live", "mirror", "mirror")
+ROTATION = ("plain", "live", "faults", "operator", "live", "rot", "bad-day", "all", *MIRRORED[:3])
 
 
 def profile_of(seed, rotation=ROTATION):

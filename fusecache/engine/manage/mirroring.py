@@ -37,8 +37,10 @@ async def keep_log_mirrored(pool: Pool) -> None:
             await trio.sleep(RETRY_SECONDS)
 
 
-def replaced(store: Store, newcomer: Cache) -> Cache | None:
+def replaced(store: Store, location: str) -> Cache | None:
     """The failed device whose place a new one takes in a mirror: one that has nothing left to give."""
-    failed = [cache for cache in store.caches.values() if cache.failure and store.index.mirrors]
+    failed = [
+        cache for cache in store.caches.values() if cache.failure and store.index.mirrors and not store.failed
+    ]
     spent = [cache for cache in failed if not store.index.bucket_dirty[cache.buckets].any()]
-    return min(spent, key=lambda cache: cache.location != newcomer.location, default=None)
+    return min(spent, key=lambda cache: cache.location != location, default=None)

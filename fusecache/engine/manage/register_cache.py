@@ -25,7 +25,7 @@ from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
-from fusecache.store.geometry import MAX_BACKINGS
+from fusecache.store.geometry import MAX_BACKINGS, check_sizes
 from fusecache.store.index import WORD_BLOCK
 from fusecache.store.recovery import Progress
 from fusecache.store.store import Store
@@ -98,15 +98,17 @@ async def _is_unused_cache(pool: Pool, location: str) -> bool:
 
 
 async def _join(pool: Pool, store: Store, found: Found) -> None:
-    cache = await membership.join(pool, store, found)
+    """A device that is replaced leaves first, so that neither the index nor the log has to grow."""
+    check_sizes([found.device.size_bytes], store.bucket_bytes)
     await store.shed_doubted_copies()
-    if old := mirroring.replaced(store, cache):
+    if old := mirroring.replaced(store, found.device.location):
         try:
             await membership.leave(pool, store, old, None)
         except (FusecacheError, OSError) as error:
             logger.warning("%s stays in the pool: %s", old.name, error)
         else:
             await _close(pool, old)
+    await membership.join(pool, store, found)
 
 
 async def _close(pool: Pool, cache: Cache) -> None:
