@@ -15,6 +15,7 @@ from fusecache.fs.loops import loops_over
 from fusecache.syscalls import pidfd_open
 from fusecache_cli import main as cli
 from fusecache_cli.boot import members, system
+from fusecache_cli.boot.waiting import await_device
 from fusecache_cli.client import Client
 
 # The unified hierarchy, and systemd's own where the machine has several.
@@ -61,7 +62,9 @@ def adopt(mountpoint: str) -> None:
 def attach(image: str, sector_bytes: str) -> int:
     if loops_over(image):
         return 0
-    status = cli.run(["loop", f"--sector-size={sector_bytes}", "--", *os.path.split(image)])
+    mountpoint, name = os.path.split(image)
+    await_device(Client(mountpoint), name)
+    status = cli.run(["loop", f"--sector-size={sector_bytes}", "--", mountpoint, name])
     _settle()  # udev may read the partitions anew, which removes them for a moment
     return status
 

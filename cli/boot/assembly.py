@@ -18,6 +18,7 @@ from fusecache.store.geometry import SUPERBLOCK_OFFSETS
 from fusecache.store.superblock import MAGIC
 from fusecache.text import printable, shell_word
 from fusecache_cli.boot import disks, files, fstab, system
+from fusecache_cli.boot.waiting import await_device
 from fusecache_cli.client import Client
 from fusecache_cli.contents import other_data_in, signature_of
 from fusecache_cli.register import in_quotes
@@ -146,7 +147,9 @@ class Setup:
         known = next((each for each in client.status()["devices"] if each["name"] == name), None)
         # Once the disk is hidden, its UUID and label lead to the loop device.
         paths = [known["path"], *(loop.node for loop in loops_over(self._image))] if known else []
-        if not (known and known["available"] and any(same_location(self._backing, each) for each in paths)):
+        if any(same_location(self._backing, each) for each in paths):
+            await_device(client, name)
+        else:
             client.write("register_dev", f"{in_quotes(name)} {in_quotes(self._backing)}")
             if known is None:
                 self._undo.append(lambda: client.run(f"Removing {name}", f"{name}/unregister"))

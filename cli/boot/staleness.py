@@ -22,16 +22,16 @@ class Judge:
     @cached_property
     def _devices(self) -> dict[str, Json] | None:
         """None if the cache cannot be asked."""
-        caches = self._record.caches
+        caches, found = self._record.caches, None
         try:
             if self._is_running:
                 found = Client(self._mountpoint).status()
             else:
                 paths = list(map(members.path_of, caches))
                 found = run_offline(lambda host: inspect_pool(host, paths), read_only=True)
-        except FusecacheError:
-            return None
-        return {each["name"]: each for each in found["devices"]}
+        except* FusecacheError:
+            pass
+        return {each["name"]: each for each in found["devices"]} if found else None
 
     def why_stale(self, hidden: Hidden) -> str:
         """Nothing if it is not."""

@@ -130,6 +130,7 @@ Type=oneshot
 RemainAfterExit=yes
 ExecStart={quoting.command(*STEP, "attach", attachment.image, str(attachment.sector_bytes))}
 ExecStop={quoting.command(*STEP, "detach", attachment.image)}
+StandardOutput=null
 TimeoutStopSec=10min
 """
     dependencies = f"BindsTo={stack.unit}\nAfter={stack.unit} systemd-udevd.service\n"

@@ -4,14 +4,18 @@ import os
 import shlex
 import signal
 
+import click
 import pytest
 
 from fusecache.errors import FusecacheError
 from fusecache.fs.loops import loops_over
 from fusecache_cli import main as cli
-from fusecache_cli.boot import fstab, quoting
+from fusecache_cli.boot import fstab, quoting, waiting
+from fusecache_cli.boot.__main__ import steps
 from fusecache_cli.boot.disks import Disk
+from fusecache_cli.boot.files import Hidden, Record
 from fusecache_cli.boot.needs import service_of
+from fusecache_cli.boot.staleness import Judge
 from tests.mounts import Mount, fusecache, read_at, run, write_at
 from tests.nbdkit import Nbdkit
 from tests.product.machine import analyze, as_a_service
@@ -168,6 +172,34 @@ def test_a_pool_with_a_remote_disk_comes_after_the_network_with_no_cycle(scratch
         assert {"After: network-online.target", "Before: remote-fs.target"} <= units[pool]
         run("umount", scratch.path / "srv")
         fusecache("umount", scratch.path / "mnt")
+
+
+def test_a_disk_is_uncovered_only_on_proof_that_it_is_whole(scratch):
+    mount, cache = scratch.start("--mode=writeback", "--set=writeback_running=0"), scratch.path / "cache.bin"
+
+    def why_stale(cache=cache, state=scratch.state):
+        judge = Judge(str(mount.path), Record(str(state), [str(cache)]))
+        with click.Context(click.Command("disable")):
+            return judge.why_stale(Hidden("data", str(scratch.path / "data.img"), ""))
+
+    assert "writeback mode" in why_stale()
+    write_at(mount.image(), 0, b"dirty")
+    mount.umount("--keep-dirty")
+    assert "holds dirty data" in why_stale(state=scratch.path / "absent")
+    assert "may hold dirty data" in why_stale(cache=scratch.path / "absent")
+    assert cli.run(["recover", str(cache)]) == 0
+    assert why_stale() == why_stale(cache=scratch.path / "absent") == ""
+    assert "cannot be read" in why_stale(scratch.path / "absent", scratch.path / "absent")
+
+
+@pytest.mark.long
+def test_an_image_whose_device_is_away_gets_no_loop_device(scratch, monkeypatch, capsys):
+    scratch.start("--set", "io_timeout=1").umount()
+    (scratch.path / "data.img").unlink()
+    scratch.expect_warning("serving only what is cached")
+    monkeypatch.setattr(waiting, "PATIENCE_SECONDS", 0)
+    assert cli.run(["attach", str(scratch.mount().image()), "512"], steps) == 1
+    assert "No such file" in capsys.readouterr().err and not loops_over(str(scratch.path))
 
 
 @pytest.mark.parametrize("path", ["/", "/mnt/fc", "/.hidden/a.b", f"/{ODD}", "/é/a:b_c", "/new\nline"])
