@@ -52,13 +52,8 @@ async def test_a_bucket_is_trimmed_only_once_the_log_has_it_empty(autojump_clock
         assert rig.caches[0].zeroed_bytes == len(DATA)
 
 
-@pytest.mark.parametrize(
-    "trim",
-    [
-        "hung",
-        *(pytest.param(each, marks=pytest.mark.long) for each in ("quick", "slow", "failing", "unsupported")),
-    ],
-)
+@pytest.mark.long
+@pytest.mark.parametrize("trim", ["quick", "slow", "hung", "failing", "unsupported"])
 async def test_no_kind_of_trim_costs_data_or_the_cache(trim, autojump_clock):
     class Timing(Latency):
         def finish_time(self, io, now, size_bytes):
