@@ -35,7 +35,7 @@ def _check(pin: bool, client: Client, ranges: int, size_bytes: int) -> None:
 )
 @click.option("--pin", is_flag=True, help="Keep it cached, also across restarts, until `unpin`.")
 def command(targets: tuple[str, ...], span: Span | None, pin: bool) -> None:
-    """Load files, or a range of an image, into the cache, or pin them.
+    """Load files or an image into the cache, or pin them there.
 
     A PATH is an image, or a file or folder in a filesystem on one. A pin holds the places where the files lie
     now, so unpin them before they are deleted or moved.
