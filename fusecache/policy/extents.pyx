@@ -15,6 +15,7 @@ cdef enum:
     REGION_SHIFT = 14  # 64 MiB
 
 cdef double KEPT = 255.0 / 256
+cdef double WORTHWHILE = 0.9  # of the plain cost: a smaller gain is not worth the bytes, or may be chance
 
 
 @cython.final
@@ -57,7 +58,7 @@ cdef class Extents:
         cdef uint32_t read, best = 1
         cdef int size
         costs.plain = KEPT * costs.plain + fixed_blocks + (end_key - first_key)
-        cdef double least = costs.plain
+        cdef double least = WORTHWHILE * costs.plain
         for size in range(SIZES):
             read = shadows.take_in(size, first_key, end_key - 1)
             costs.by_size[size] = KEPT * costs.by_size[size] + (fixed_blocks + read if read else 0)

@@ -3,6 +3,7 @@
 import errno
 import mmap
 import os
+import re
 
 import pytest
 
@@ -101,3 +102,29 @@ def test_a_tls_export_is_remembered_and_its_credentials_show_nowhere(scratch):
     assert f"nbds://127.0.0.1:{server.port}" in shown
     assert "alice" not in shown and "hidden" not in shown
     assert read_at(scratch.path / "data.img", 0, 4) == b"text"
+
+
+def test_a_cold_scan_takes_few_requests_until_readahead_is_set_to_0(scratch):
+    content = os.urandom(4 * MIB)
+    disk = scratch.backing(content=content)
+    with Nbdkit("--filter=delay", "file", disk, "rdelay=2ms") as server:
+        mount = mount_over(scratch, server.uri)
+
+        def requests_of_a_scan(start, end):
+            before = mount.read("metrics")
+            for offset in range(start, end, 4096):
+                assert read_direct(mount.image(), offset) == content[offset : offset + 4096]
+            old, new = (
+                re.search(r"^fusecache_backing_reads_total.* (\d+)", each, re.M)[1]
+                for each in (before, mount.read("metrics"))
+            )
+            return int(new) - int(old)
+
+        assert mount.read("data/readahead") == "auto"
+        assert requests_of_a_scan(0, 2 * MIB) < 20
+        device = mount.device()
+        assert device["readahead_bytes"] >= device["readahead_used_bytes"] > 1.9 * MIB
+        assert int(mount.read("data/stats_total/cache_readaheads")) > 0
+        mount.write("data/readahead", 0)
+        assert requests_of_a_scan(3 * MIB, 3 * MIB + 50 * 4096) == 50
+        mount.umount()
