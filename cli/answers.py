@@ -38,12 +38,17 @@ def benefit(status: Json) -> str:
     if not (total := hit + miss + bypass):
         return f"{'With writes' if absorbing else 'Too early to tell'}: nothing has been read yet{writes}"
     verdict = "Yes" if 2 * hit >= total else "A little" if 10 * hit >= total else "Hardly with reads"
+    ahead = sum(each.get("readahead_used_bytes", 0) for each in devices)
     times, ours, theirs = "", _mean(devices, "read"), _mean(devices, "backing_read")
     if ours and theirs:
         times = f"; a read takes {format_duration(ours)}, one from the disks {format_duration(theirs)}"
         if ours >= theirs and 10 * hit >= total:
             verdict = "Only by sparing the disks"
-    return f"{verdict}: {percent(hit, total)} of {format_size(total)} read came from the cache{times}{writes}"
+    sources = f"{percent(hit, total)} of {format_size(total)} read came from the cache"
+    if 10 * ahead >= total:
+        sources += f", and {percent(min(ahead, total - hit), total)} had been read ahead"
+        verdict = "By reading ahead" if 10 * hit < total else verdict
+    return f"{verdict}: {sources}{times}{writes}"
 
 
 def tasks(status: Json) -> list[str]:

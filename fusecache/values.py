@@ -73,6 +73,8 @@ def _interpret(name: str, tunable: Tunable, text: str) -> Value | None:
         return _choice(tunable, text.lower())
     if text.lower() in tunable.choices:
         return text.lower()
+    if tunable.choices and text.isalpha():
+        return tunable.default if text.lower() != "none" and units.parse_switch(text) else 0
     if tunable.kind == "switch":
         return int(units.parse_switch(text))
     if name in _IN_SECONDS:

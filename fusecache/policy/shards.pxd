@@ -8,11 +8,11 @@ cdef enum:
     GROUPS = 32     # of 32 words
     BINS = 1600     # 32 for each doubling of a distance, up to 2^50
     ENDS = 64
+    FEW_SEEKS = 30
     SEEK_BLOCKS = 293  # a disk transfers so many in the time of a seek: 8 ms at 150 MB/s
 
 cdef struct Tally:
-    double blocks
-    double time  # that a disk takes over them, in blocks of transfer
+    double blocks, seeks
 
 
 @cython.final
@@ -44,11 +44,12 @@ cdef class Sampler:
         self.seeks += seeks
         for _ in range(blocks):
             if hashed <= self.threshold:
-                self.record(hashed, 1 + seeks * <double>SEEK_BLOCKS / blocks)
+                self.record(hashed, <double>seeks / blocks)
             hashed += golden
         self.ends[hashed >> 58] = hashed
 
-    cdef void record(self, uint64_t hashed, double time) noexcept
+    cdef double saving(self, Tally misses, bint by_time) noexcept
+    cdef void record(self, uint64_t hashed, double seeks) noexcept
     cdef uint32_t place(self, uint64_t hashed) noexcept
     cdef uint32_t retire(self, uint32_t stamp) noexcept
     cdef void push(self, uint32_t place, uint64_t hashed) noexcept

@@ -7,7 +7,7 @@ among the blocks whose hash lies under a threshold, and scaled up. A full sample
 Each sampled access takes the next stamp and retires its block's previous one, so the distance is the number
 of current stamps after that one: a count of bits, with no tree to walk.
 
-Each access also bears its share of the time that a disk would take over its request.
+Each access also bears its share of the seek that its request would cost a disk.
 """
 
 cimport cython
@@ -80,8 +80,7 @@ cdef class Sampler:
 
         `by_time` gives the share of a disk's time that the hits save, in place of their ratio.
         """
-        cdef double misses = self.first_accesses.time if by_time else self.first_accesses.blocks
-        cdef double total = self.accesses + by_time * self.seeks * SEEK_BLOCKS
+        cdef Tally misses = self.first_accesses
         cdef int bin
         cdef int last = BINS - 1
         if not self.samples:
@@ -91,18 +90,27 @@ cdef class Sampler:
         points = {}
         for bin in range(last, bin_of(self.weight) - 1, -1):
             # Below 32 blocks, several edges round up to one size; the highest of them holds.
-            points.setdefault(int(ceil(edge(bin + 1))), max(0.0, 1 - misses / total))
-            misses += self.reuses[bin].time if by_time else self.reuses[bin].blocks
+            points.setdefault(int(ceil(edge(bin + 1))), self.saving(misses, by_time))
+            misses = Tally(misses.blocks + self.reuses[bin].blocks, misses.seeks + self.reuses[bin].seeks)
         return sorted(points.items())
 
-    cdef void record(self, uint64_t hashed, double time) noexcept:
+    cdef double saving(self, Tally misses, bint by_time) noexcept:
+        """While few seeks have been sampled, they are taken to miss as often as blocks do."""
+        cdef double share = misses.blocks / self.accesses, seek_blocks = self.seeks * SEEK_BLOCKS
+        cdef double assumed = FEW_SEEKS * (self.weight - 1)
+        if by_time and self.seeks:
+            seek_share = (misses.seeks + assumed * share) / (self.seeks + assumed)
+            share = (misses.blocks + seek_share * seek_blocks) / (self.accesses + seek_blocks)
+        return max(0.0, 1 - share)
+
+    cdef void record(self, uint64_t hashed, double seeks) noexcept:
         cdef uint32_t place = self.place(hashed)
         cdef uint32_t stamp = self.table[place]
         cdef Tally* tally = &self.first_accesses
         if stamp:
             tally = &self.reuses[bin_of(self.retire(stamp) * self.weight)]
         tally.blocks += self.weight
-        tally.time += self.weight * time
+        tally.seeks += self.weight * seeks
         self.push(place, hashed)
         while self.samples == MOST_SAMPLES:
             self.threshold -= self.threshold // 8

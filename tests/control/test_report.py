@@ -67,6 +67,13 @@ async def test_status_begins_with_safety_benefit_and_what_to_do(autojump_clock):
         assert "Helping No: nothing is being cached" in said(shell)
 
 
+async def test_status_credits_what_was_read_ahead(autojump_clock):
+    async with shell_on(Rig()) as shell:
+        for offset in range(0, 1024 * KIB, 8 * KIB):
+            await shell.pool.images["data"].read(offset, 8 * KIB)
+        assert "By reading ahead: 0% of 1 MiB read came from the cache, and 9" in said(shell)
+
+
 async def test_status_compares_a_read_with_one_from_the_disk(autojump_clock):
     async with shell_on(Rig(disk_timing=Latency(0.5)), sequential_cutoff=0, readahead=0) as shell:
         for number in range(200):

@@ -90,6 +90,11 @@ def test_ranges_and_times_are_read():
         ("writeback_rate_minimum", "1M", 2048),
         ("writeback_rate_i_term_inverse", "10k", 10240),
         ("sequential_cutoff", "0", 0),
+        ("readahead", "Auto\n", "auto"),
+        ("readahead", "on", "auto"),
+        ("readahead", "off", 0),
+        ("readahead", "none", 0),
+        ("readahead", "512k", 512 << 10),
         ("label", " Büro 2 \n", "Büro 2"),
     ],
 )

@@ -58,6 +58,13 @@ def test_a_loop_over_40_gib_is_found_in_under_a_mebibyte():
     assert sys.getsizeof(sampler) < MIB
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_few_seeks_that_the_sample_lacks_do_not_pass_for_time_saved(seed):
+    sampler, starts = Sampler(), np.random.default_rng(seed).integers(0, 10**9, (20, 1))
+    sampler.access_runs((starts + np.arange(1000)).ravel(), np.ones(20_000, np.int64))
+    assert Advice(Curve.of(sampler), Curve.of(sampler, by_time=True)).best_time_saved < 0.02
+
+
 def test_a_cleared_sampler_is_like_a_new_one():
     sampler = sampled(range(100_000), 1)
     sampler.clear()
