@@ -162,6 +162,9 @@ cdef class Buckets(Occupancy):
                 best = &self.stocks[at]
         return best
 
+    def roomiest_cache(self):
+        return self.cache_of[self.roomiest(NULL).first] if self.stock_count else -1
+
     cpdef uint32_t free_pairs(self) noexcept:
         """How often two free buckets can be had on two devices, if the roomiest two always give them."""
         if not self.free_buckets:

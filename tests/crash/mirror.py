@@ -73,7 +73,7 @@ async def mend(life):
     await trio.sleep(life.chance.choice((0, 0, 5)))
     try:
         if pool.caches.are_degraded or any(cache.failure for cache in pool.caches):
-            await _replace(life)
+            await put_in_another(life)
         found = (await Scrub(pool).run()).figures()
         for _ in range(MENDING_SECONDS):
             if not pool.caches.unmirrored_bytes() and pool.caches.mirror.state not in ("copying", "degraded"):
@@ -95,7 +95,7 @@ async def mend(life):
         world.lame, world.garbled, world.to_do_without = None, False, ()
 
 
-async def _replace(life):
+async def put_in_another(life):
     world = life.world
     world.learn_members(life.pool)
     outside = [name for name in world.caches if name not in world.members]

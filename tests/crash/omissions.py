@@ -318,11 +318,19 @@ OMISSIONS = {
         Backing.unflushed, stop._outcomes, "stop with a failing flush", lambda real, backing: Ranges()
     ),
     "second copy of dirty data": Omission(
-        Mirror.resume, Caches.run_store, "mirror", lambda real, mirror: None, also=Mirror.follow_setting
+        Mirror.resume,
+        Caches.run_store,
+        "fsync of a mirror",
+        lambda real, mirror: None,
+        also=Mirror.follow_setting,
     ),
     "flush of the second copy": Omission(Drafts.flush, Drafts._written, "mirror", only_the_first_device),
-    "second copy of what recovery accepts": Omission(Store._complete_twins, Store.activate, "mirror"),
-    "single copies sent home by an fsync": Omission(SingleCopies.send_home, Flushes.flush, "mirror"),
+    "second copy of what recovery accepts": Omission(
+        Store._complete_twins, Store.activate, "fsync of a mirror"
+    ),
+    "single copies sent home by an fsync": Omission(
+        SingleCopies.send_home, Flushes.flush, "replacement in a mirror"
+    ),
     "claim of an unattended start": Omission(
         _Start._require_claims, _Start.run, "mirror", lambda real, *arguments: None
     ),

@@ -12,7 +12,12 @@ from tests.crash.trials import LARGE, ONE, SEVERAL, TRIALS, Trial, fill
 from tests.crash.world import KILL, POWER_CUT, TAKEOVER
 
 SHAPES = {"one cache": ONE, "two caches": SEVERAL}
-LENGTHY = {"a cache device returns, and the other is lost", "stop after slow trims"}
+LENGTHY = {
+    "fsync of a mirror",
+    "replacement in a mirror",
+    "a cache device returns, and the other is lost",
+    "stop after slow trims",
+}
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -8,7 +8,7 @@ import trio
 from fusecache.devices.core import Op
 from fusecache.devices.timing import Latency
 from fusecache.engine.caches.caches import TunedCache
-from tests.crash import changes, checks, faults, mishaps, moves, workload
+from tests.crash import changes, checks, faults, mirror, mishaps, moves, workload
 from tests.crash.life import Life
 from tests.crash.simulator import format_caches
 from tests.crash.virtual import in_virtual_time
@@ -17,6 +17,7 @@ from tests.crash.world import BLOCK, KIB, KILL, POWER_CUT, TAKEOVER, Shape, Worl
 ONE = Shape(caches=1, backings=2, spares=1, island_blocks=6)
 SEVERAL = Shape(caches=2, backings=2, spares=1, island_blocks=6, bucket_bytes=32 * KIB, data_buckets=24)
 LARGE = Shape(caches=3, backings=2, spares=1, island_blocks=96, bucket_bytes=64 * KIB, data_buckets=64)
+MIRROR = Shape(caches=2, spares=1, island_blocks=6, mirrored=True)
 
 MISHAPS = 6  # in a trial, as each draws its own details
 
@@ -430,6 +431,60 @@ def mishap_after(mishap, *lives, copy_between=False):
     return function
 
 
+async def _use_a_mirror(trial, script):
+    trial.world = World.new(MIRROR, trial.chance)
+    trial.world.sheltered = True
+    await format_caches(trial.world)
+    await trial.live(script)
+
+
+async def replacement_in_a_mirror(trial):
+    """A device fails between a write and its fsync, and another takes its place."""
+
+    async def script(life):
+        async with life.serving() as pool:
+            await _prepare(life, [fill])
+            cache = life.chance.choice(pool.caches)
+            life.world.lame = cache.location
+            life.world.disks[cache.location].vanish()
+            with trial.cutting(life):
+                pool.store.fail(cache, "it was pulled out")
+                await workload.flush(life, pool.images["d0"])
+                await mirror.put_in_another(life)
+            life.cut()
+
+    await _use_a_mirror(trial, script)
+    await trial.check()
+
+
+async def fsync_of_a_mirror(trial):
+    """Recovery may find one copy alone. Once it has accepted that, either device may be lost."""
+
+    async def script(life):
+        async with life.serving() as pool:
+            await _prepare(life, [fill])
+            image = pool.images["d0"]
+            for _ in range(3):
+                await workload.write(life, image, life.world.spans("d0", image.size_bytes)[1][0], BLOCK)
+                with trial.cutting(life, serving=False):
+                    await workload.flush(life, image)
+            life.cut()
+
+    async def look(life):
+        async with life.serving():
+            await checks.after_start(life)
+            life.cut()
+
+    await _use_a_mirror(trial, script)
+    for cut in trial.cuts:
+        recovered = await trial.live(look, cut)
+        for name in recovered.members:
+            world = recovered.twin()
+            world.lame = name
+            world.disks[name].vanish()
+            await trial.live(look, world)
+
+
 TRIALS = {
     "first start": start(crash=False),
     "start": start(fill, crash=False),
@@ -468,6 +523,8 @@ TRIALS = {
     "consent for one image": mishap_after(mishaps.consent_for_one_image, [fill]),
     "recover from a read-only cache": mishap_after(mishaps.a_read_only_cache, [fill]),
     "stop with a failing flush": mishap_after(mishaps.another_content, [_detach_all, _drop_unflushed_writes]),
+    "fsync of a mirror": fsync_of_a_mirror,
+    "replacement in a mirror": replacement_in_a_mirror,
     "drain": live_change(changes.drain, fill),
     "writes into what was read ahead": live_change(_write_into_what_was_read_ahead),
     "checkpoint": live_change(changes.checkpoint, fill),

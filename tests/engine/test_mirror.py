@@ -1,11 +1,13 @@
 """A pool that keeps dirty data on two cache devices, on model disks."""
 
+import random
+
 import numpy as np
 import pytest
 import trio
 
 from fusecache.devices.core import Op
-from fusecache.devices.timing import Ssd
+from fusecache.devices.timing import Disk, Ssd
 from fusecache.engine.manage.offline import check_pool
 from fusecache.engine.manage.register_cache import add_cache, remove_cache
 from fusecache.engine.manage.scrub import Scrub
@@ -99,6 +101,19 @@ async def test_a_pool_full_of_clean_data_goes_on_caching_writes(sizes, autojump_
             await image.write(60 * MIB, noise(MIB, round_))
             assert image.dirty_bytes == MIB
             await image.drain()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sizes", [(16, 16), (48, 6)])
+async def test_a_flood_is_throttled_and_never_overflows_the_smaller_device(sizes, autojump_clock):
+    rig = mirrored(*(size * MIB for size in sizes), size=256 * MIB, cache_timing=Ssd(), disk_timing=Disk())
+    chance = random.Random(1)
+    async with rig.image("writeback") as image:
+        for _ in range(4000):
+            await image.write(chance.randrange(4096) * 64 * KIB, DATA[: 16 * KIB])
+            assert not rig.running.store.index.lacks_copies()
+        assert image.throttle.paused_seconds > 0
+        assert rig.disk.written_bytes == image.cleaner.written_bytes > 32 * MIB
 
 
 async def test_the_devices_share_the_reads(autojump_clock):
@@ -264,6 +279,17 @@ async def test_a_start_names_the_flag_and_an_unattended_one_needs_none(autojump_
         assert await image.read(MIB, len(DATA)) == DATA[::-1]
     del rig.host.devices["c1"]
     await refused(rig, Plan(["c0", "c1"], degraded=True), "out of date")
+
+
+async def test_a_device_that_was_left_out_joins_again_as_an_empty_one(autojump_clock):
+    rig = mirrored()
+    await leave_dirty(rig, DATA)
+    async with rig.image(plan=Plan(["c1"], without=["cache0"])) as image:
+        await image.write(MIB, DATA[::-1])
+        await add_cache(rig.running, "c0")
+        await image.write(0, DATA)
+        assert (image.dirty_bytes, rig.running.caches.mirror.state) == (len(DATA), "whole")
+    await survives_each_loss(rig, DATA[::-1])
 
 
 async def test_with_no_claim_a_lone_member_needs_its_user(autojump_clock):

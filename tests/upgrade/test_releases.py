@@ -75,7 +75,7 @@ def test_a_pool_opens_whole_and_can_go_back(scratch, release, ending, kind):
 
 
 def test_a_pool_gains_a_mirror_and_is_refused_until_that_is_off(scratch, release):
-    scratch.expect_warning("lie on one disk")
+    scratch.expect_warning("lie on one disk", "newer release")
     caches = [scratch.backing(name, 32 << 20) for name in ("one", "two")]
     file, mount = scratch.backing(content=OLD), Mount(scratch, scratch.mountpoint())
     release("format", *caches)

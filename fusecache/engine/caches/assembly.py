@@ -228,7 +228,7 @@ def _place_outsider(
     elif own.this_device in pool.departed or (was and was.name in without):
         logger.info("%s is no longer part of this pool", location)
     elif assembly.degraded and own.losses < pool.losses:
-        logger.warning("%s is out of date, and is left out; format it anew and register it", location)
+        logger.warning("%s is out of date, and is left out; `fusecache register` takes it as empty", location)
     else:
         raise FusecacheError(
             f"{location} was given up as lost, or is a copy of another of this pool's devices, so what it "

@@ -123,12 +123,16 @@ class Reclaim:
 
     def _oldest_off_the_roomiest(self, most: int) -> list[int]:
         index = self._index
-        free = np.bincount(index.bucket_cache[index.bucket_state == BucketState.FREE], minlength=1)
-        usable = self._closed() & (index.bucket_dirty == 0) & (index.bucket_pinned == 0)
-        for cache in self._store.caches.values():
-            if cache.state != "active" or cache.member.number == free.argmax():
-                usable[cache.buckets] = False
-        buckets = np.flatnonzero(usable)
+        found = [np.empty(0, np.intp)]
+        for number, cache in self._store.caches.items():
+            if cache.state == "active" and number != index.roomiest_cache():
+                own = cache.buckets
+                burden = index.bucket_dirty[own] | index.bucket_pinned[own] | index.bucket_busy[own]
+                found.append(
+                    np.flatnonzero((index.bucket_state[own] == BucketState.CLOSED) & (burden == 0))
+                    + own.start
+                )
+        buckets = np.concatenate(found)
         if len(buckets) > most:
             buckets = buckets[np.argpartition(index.bucket_opened_at[buckets], most)[:most]]
         return [int(bucket) for bucket in buckets]

@@ -9,6 +9,7 @@ from fusecache.engine.pool import Pool
 from fusecache.errors import FusecacheError
 from fusecache.store.cache import Cache
 from fusecache.store.store import Store
+from fusecache.store.superblock import Superblock
 
 logger = logging.getLogger("fusecache")
 
@@ -44,3 +45,10 @@ def replaced(store: Store, location: str) -> Cache | None:
     ]
     spent = [cache for cache in failed if not store.index.bucket_dirty[cache.buckets].any()]
     return min(spent, key=lambda cache: cache.location != location, default=None)
+
+
+def was_left_behind(store: Store, own: Superblock) -> bool:
+    """Whether a device with this superblock has nothing that the mirror lacks, and so may join it as empty."""
+    pool = store.superblock
+    is_behind = own.token == pool.token and own.losses < pool.losses and not pool.member_with(own.this_device)
+    return is_behind and store.index.mirrors and not store.index.holdings()["lost_blocks"]

@@ -125,6 +125,8 @@ async def _refuse_used_cache(pool: Pool, found: Found) -> None:
         pool.store.superblock.departed if pool.store else ()
     ):
         return
+    if pool.store and mirroring.was_left_behind(pool.store, superblock):
+        return
     if not superblock.pristine:
         whose = (
             "was given up by this pool"
