@@ -152,12 +152,21 @@ cdef class Index(Buckets):
         """The percentage of buckets that hold dirty data or the log. Pinned blocks shrink the pool."""
         cdef uint64_t used = self.total.dirty_buckets + self.log_buckets
         cdef uint64_t pinned = self.total.pinned_blocks >> self.bucket_shift
+        if self.paired and self.data_buckets > self.mirror_buckets:  # see `dirty_weight`
+            used = self.total.dirty_buckets * self.data_buckets // self.mirror_buckets + self.log_buckets
         if used + pinned >= self.pool_buckets:
             return 100
-        used = 100 * used // (self.pool_buckets - pinned)
-        if self.paired:
-            return max(used, min(100 * self.total.dirty_buckets // self.mirror_buckets, 100))
-        return used
+        return 100 * used // (self.pool_buckets - pinned)
+
+    @property
+    def dirty_weight(self):
+        """For how many buckets a dirty one counts: more than one if pairs cannot fill the largest device."""
+        return max(self.data_buckets / <double>self.mirror_buckets, 1.0) if self.paired else 1.0
+
+    @property
+    def batch_weight(self):
+        """The same for one that writeback cleans, which frees its twins too."""
+        return self.dirty_weight * (1 + self.paired)
 
     cpdef bint lacks_copies(self) noexcept:
         """Whether a commit may leave dirty data with fewer copies than an fsync promises."""

@@ -113,6 +113,7 @@ async def test_a_flood_is_throttled_and_never_overflows_the_smaller_device(sizes
             await image.write(chance.randrange(4096) * 64 * KIB, DATA[: 16 * KIB])
             assert not rig.running.store.index.lacks_copies()
         assert image.throttle.paused_seconds > 0
+        await image.drain()
         assert rig.disk.written_bytes == image.cleaner.written_bytes > 32 * MIB
 
 

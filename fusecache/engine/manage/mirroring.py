@@ -48,7 +48,7 @@ def replaced(store: Store, location: str) -> Cache | None:
 
 
 def was_left_behind(store: Store, own: Superblock) -> bool:
-    """Whether a device with this superblock has nothing that the mirror lacks, and so may join it as empty."""
+    """Whether a device with this superblock has nothing that the mirror lacks, and may join it as empty."""
     pool = store.superblock
     is_behind = own.token == pool.token and own.losses < pool.losses and not pool.member_with(own.this_device)
     return is_behind and store.index.mirrors and not store.index.holdings()["lost_blocks"]

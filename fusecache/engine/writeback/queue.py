@@ -143,7 +143,9 @@ class WritebackQueue:
         index = self._volume.index
         if index is None or not self._cached.is_crowded:
             return HURRIED_QUEUE_SECONDS
-        most_bytes = index.pool_buckets * index.bucket_blocks * BLOCK_BYTES * MOST_QUEUED_PART
+        most_bytes = (
+            index.pool_buckets * index.bucket_blocks * BLOCK_BYTES * MOST_QUEUED_PART / index.batch_weight
+        )
         return min(HURRIED_QUEUE_SECONDS, most_bytes / max(self.relief.bytes_per_second, 1))
 
     async def _write(

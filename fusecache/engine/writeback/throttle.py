@@ -62,16 +62,18 @@ class Throttle:
         )
         buckets_per_second = self._writeback.relief / (index.bucket_blocks * BLOCK_BYTES)
         # Dirty buckets fall a batch at a time. The device's steep line gets the middle of that sawtooth.
-        own = index.holdings(self._cached.volume.device_id)["dirty_buckets"] + share * index.log_buckets
-        own -= sum(batch.head_start for batch in self._writeback.batches)
-        own += min(self._writeback.batch_buckets(index), buckets_per_second * MOST_BATCH_SECONDS) / 2
-        in_use = (everyone["dirty_buckets"] + index.log_buckets) * percent_per_bucket
+        own = index.holdings(self._cached.volume.device_id)["dirty_buckets"] * index.dirty_weight
+        own += share * index.log_buckets
+        weight = index.batch_weight
+        own -= weight * sum(batch.head_start for batch in self._writeback.batches)
+        own += weight * min(self._writeback.batch_buckets(index), buckets_per_second * MOST_BATCH_SECONDS) / 2
+        in_use = (everyone["dirty_buckets"] * index.dirty_weight + index.log_buckets) * percent_per_bucket
         return position_ratio(
             self._writeback.levels,
             in_use,
             own * percent_per_bucket,
             share,
-            buckets_per_second * percent_per_bucket,
+            buckets_per_second * weight * percent_per_bucket,
         )
 
     async def pause(self, nbytes: int) -> None:

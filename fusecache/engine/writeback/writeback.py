@@ -145,7 +145,9 @@ class Writeback:
     def target(self) -> int:
         if (index := self._volume.index) is None:
             return 0
-        sectors = index.pool_buckets * index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES
+        sectors = (
+            int(index.pool_buckets / index.dirty_weight) * index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES
+        )
         all_sizes = self._cached.caches.attached_bytes
         return (
             dirty_target(sectors, self._settings.writeback_percent, self._volume.size_bytes, all_sizes)
@@ -201,7 +203,7 @@ class Writeback:
             target=self.target // SECTOR_BYTES,
             keeping_up=paced and self._pacer.keeping_up(trio.current_time()),
             in_use_percent=index.in_use(),
-            dirty_buckets=index.holdings(self._volume.device_id)["dirty_buckets"],
+            dirty_buckets=index.holdings(self._volume.device_id)["dirty_buckets"] // (1 + index.paired),
             bucket_sectors=index.bucket_blocks * BLOCK_BYTES // SECTOR_BYTES,
         )
         self._terms = self.controller(self._terms.error_sum, reading, settings)
@@ -262,7 +264,7 @@ class Writeback:
     def batch_buckets(self, index: Index) -> int:
         levels = self.levels
         percent = max(levels.limit - levels.setpoint, 1) * BATCH_PART * self.queue.share
-        return math.ceil(index.pool_buckets * percent / 100)
+        return math.ceil(index.pool_buckets * percent / 100 / index.batch_weight)
 
     def _batch_limits(self, index: Index, gear: Gear) -> tuple[int, int]:
         """In buckets and in blocks. A longer sweep seeks less, but frees its buckets later."""
