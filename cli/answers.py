@@ -32,7 +32,8 @@ def benefit(status: Json) -> str:
     cached = [each for each in devices if each["state"] != "no cache" and each["mode"] != "none"]
     if not cached:
         return "No: nothing is being cached"
-    absorbing = [each for each in cached if _absorbs_writes(each) and not status["pool"]["at_cutoff"]]
+    writes_through = status["pool"]["at_cutoff"] or status["pool"].get("mirror") == "degraded"
+    absorbing = [each for each in cached if _absorbs_writes(each) and not writes_through]
     writes = f"; writes to {names(absorbing)} go to the cache first" if absorbing else ""
     hit, miss, bypass = _bytes_read(devices)
     if not (total := hit + miss + bypass):

@@ -177,8 +177,9 @@ cdef class Index(Buckets):
 
     cdef bint can_append(self, int lane, uint32_t blocks) except -1:
         cdef uint32_t buckets = self.buckets_for(lane, blocks)
-        if buckets and buckets + self.spare_buckets > (self.free_pairs() if self.paired else self.free_buckets):
-            return False
+        if buckets:
+            if buckets + self.spare_buckets > (self.free_pairs() if self.paired else self.free_buckets):
+                return False
         return self.tail.has_room(2 * blocks)
 
     cdef void count(self, uint32_t slot, uint64_t word, int change) noexcept:

@@ -322,8 +322,8 @@ cdef class Append(Transfer):
 def sort_out(Index index not None, uint32_t bucket, uint32_t first, uint32_t most, bint ask_policy):
     """Of `most` slots of an EMPTYING bucket from its `first` on, evicts the clean blocks not to be kept.
 
-    Returns the slots that remain and the lane for each one's copy, or None if none remains. A twin moves with its
-    block, whose slot stands for it.
+    Returns the slots that remain and the lane for each one's copy, or None if none remains.
+    A twin moves with its block, whose slot stands for it.
     """
     cdef uint32_t slot, count = 0, start = bucket << index.bucket_shift
     cdef int lane

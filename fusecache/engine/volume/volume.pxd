@@ -18,7 +18,7 @@ cdef class Volume(Reader):
     cdef public uint32_t second
     cdef public uint64_t changed_at  # the tail's position after the last write
     cdef readonly uint64_t wrote_at_ns  # when the last write ended, by the monotonic clock
-    cdef public int64_t synced_at    # `changed_at` as of the last fsync that succeeded; -1 if that is not known
+    cdef public int64_t synced_at    # `changed_at` as of the last good fsync; -1 if that is not known
     cdef public object on_dirty      # called once, after the next dirty write
     cdef public object begin_flush   # takes a FLUSH, and ends or defers it
     cdef Streams streams
