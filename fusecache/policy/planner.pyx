@@ -1,4 +1,4 @@
-"""What one device's reads should take along. It is told of each hit and miss, and then asked about the miss."""
+"""What one device's reads should take along. It hears of each hit and miss, and is asked after a miss."""
 
 cimport cython
 

@@ -29,7 +29,8 @@ cdef void fit(Line* line, double blocks, double seconds) noexcept:
         return
     cdef double unexplained = line.seconds_squares - line.products**2 / (line.blocks_squares + 1e-9)
     cdef double doubt = 0.01 + max(unexplained, 0.0) / line.weight / USUAL_BLOCK_SECONDS**2
-    line.block_seconds = max((line.products + doubt * USUAL_BLOCK_SECONDS) / (line.blocks_squares + doubt), 1e-9)
+    cdef double slope = (line.products + doubt * USUAL_BLOCK_SECONDS) / (line.blocks_squares + doubt)
+    line.block_seconds = max(slope, 1e-9)
     line.fixed_seconds = line.mean_seconds - line.block_seconds * line.mean_blocks
 
 

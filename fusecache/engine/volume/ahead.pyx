@@ -157,7 +157,7 @@ cdef class Ahead(Router):
     cdef int supply(
         self, Request request, uint64_t first, uint64_t end, Buffer into, size_t start, list unread
     ) except -1:
-        """Takes these blocks from probation, or from windows under way. Adds parts for the rest to `unread`."""
+        """Takes these blocks from probation or windows under way. Adds parts for the rest to `unread`."""
         cdef uint64_t stop, key = make_key(self.device_id, 0)
         cdef Window window
         while first < end:
@@ -227,7 +227,9 @@ cdef class Ahead(Router):
 
     cdef bint is_at_hand(self, uint64_t block) except -1:
         cdef uint64_t key = make_key(self.device_id, block)
-        return self.probation.find(key) or find(self.index, key) != NO_SLOT or self.window_with(block) is not None
+        if self.probation.find(key) or find(self.index, key) != NO_SLOT:
+            return True
+        return self.window_with(block) is not None
 
     cdef bint open_window(self, Keys wanted, Keys needed, list parts) except -1:
         """Says whether it has. A device in trouble is asked for no more than is needed."""

@@ -1,4 +1,4 @@
-"""The pool's memory for blocks that were read ahead. Each waits here until it is asked for or is the oldest."""
+"""The pool's memory for blocks that were read ahead. Each waits until it is asked for or is the oldest."""
 
 cimport cython
 
