@@ -93,7 +93,7 @@ def plain_lru(trace: Sequence[Requests], cache_blocks: int) -> tuple[float, Read
         for write, first, count in zip(
             *(each.tolist() for each in (ops, *requests.block_runs())), strict=True
         ):
-            accesses += count
+            accesses, reads_before = accesses + count, reads
             for block in range(first, first + count):
                 if block in cached:
                     cached.move_to_end(block)
@@ -103,7 +103,7 @@ def plain_lru(trace: Sequence[Requests], cache_blocks: int) -> tuple[float, Read
                 if len(cached) > cache_blocks:
                     cached.popitem(last=False)
                 if not write:
-                    reads += block != head or block == first
+                    reads += block != head or reads == reads_before
                     seeks += block != head
                     read_blocks, head = read_blocks + 1, block + 1
     return misses / accesses, Reads(reads, seeks, read_blocks * BLOCK_BYTES)

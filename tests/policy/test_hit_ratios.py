@@ -105,6 +105,13 @@ def test_the_table_has_every_policy_beside_lru(tmp_path):
     assert {table[name] for name in ("lru", "fifo", DEFAULT, "LRU")} == {"0.5000"}
 
 
+def test_plain_lru_reads_each_run_of_a_requests_missing_blocks():
+    first, count = np.array([[2, 0, 4, 7], [1, 5, 3, 1]]) * BLOCK_BYTES
+    trace = [Requests(0 * first, np.zeros(4, np.uint8), first, count)]
+    # It reads blocks 2, 0 to 1, 3 to 4, 5 to 6, and 7. The last two need no seek.
+    assert plain_lru(trace, 100) == (0.8, (5, 3, 8 * BLOCK_BYTES))
+
+
 def test_the_table_says_so_if_there_are_no_traces(tmp_path):
     (tmp_path / "results.csv").write_text("trace,cache_fraction,seconds\nweb,0.05,12\n")
     result = CliRunner().invoke(hit_ratio.main, [str(tmp_path)])
