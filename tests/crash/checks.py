@@ -119,7 +119,9 @@ def _a_backup_would_notice(world, image, content):
     then_ns, then = world.backups.get(image.name, (None, None))
     if then_ns == image.modified.ns and then != content:
         raise BrokenPromise(f"{image.name} has changed since the last start, and its time has not")
-    world.backups = world.backups | {image.name: (image.modified.ns, content)}
+    # After a takeover the kernel would send the torn writes again. Here they stay in doubt until a crash.
+    if world.ending != TAKEOVER:
+        world.backups = world.backups | {image.name: (image.modified.ns, content)}
 
 
 def _only_dirty_sectors_differ(image, disk, offset, data):
