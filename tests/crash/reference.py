@@ -126,9 +126,13 @@ class Reference:
 
     def demand_home(self, since, until):
         """A flush must put on the backing device what was written between these two times."""
-        for history in self._history.values():
-            for _, write in history:
-                write.through |= write.succeeded and since < write.began and write.ended < until
+        writes = {write for history in self._history.values() for _, write in history if write.succeeded}
+        # Copies, as other worlds share these writes.
+        due = {
+            each: replace(each, through=True) for each in writes if since < each.began < each.ended < until
+        }
+        for sector, history in self._history.items():
+            self._history[sector] = [(value, due.get(write, write)) for value, write in history]
 
     def end_flush(self, began):
         """After a flush that succeeded. Returns the sectors that it must have put on the backing device."""
