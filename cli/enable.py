@@ -29,7 +29,7 @@ def command(mnt: str, dry_run: bool) -> None:
     if dry_run:
         _show(os.path.realpath(mnt))
         return
-    system.require_root("enable", "With --dry-run, anybody may see the files that it would write.")
+    system.require_root("enable", "For a mount of your own, --dry-run prints the files without root.")
     system.require_systemd("Use a line such as `CACHE MNT fusecache nofail 0 0` in /etc/fstab instead.")
     if not enable(os.path.realpath(mnt)):
         click.echo("Already enabled; nothing has changed.")

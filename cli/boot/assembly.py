@@ -4,6 +4,7 @@ import contextlib
 import os
 import signal
 import subprocess
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from fusecache.engine.identity.matching import same_location
 from fusecache.errors import FusecacheError
 from fusecache.fs import mounting, mounttable
 from fusecache.fs.loops import Loop, loops_over
+from fusecache.statedir import state_directory
 from fusecache.store.geometry import SUPERBLOCK_OFFSETS
 from fusecache.store.superblock import MAGIC
 from fusecache.text import printable, shell_word
@@ -75,7 +77,7 @@ class Setup:
             os.stat(self._backing)
         if folder:
             fstab.line_for(folder, self._mountpoint)
-            for path in (cache, self._backing):
+            for path in (cache, self._backing, sys.prefix, __file__, str(state_directory())):
                 if not is_uri(path) and mounttable.lies_in(os.path.realpath(path), folder):
                     raise FusecacheError(
                         f"a mount at {printable(folder)} would cover {printable(path)}; choose another --at"

@@ -105,6 +105,7 @@ def test_setup_refuses_before_it_changes_anything(scratch, machine, capsys, monk
     assert "line 2 of /etc/fstab" in refusal(capsys, *words)
     (machine / "etc/fstab").unlink()
     assert "No such file" in refusal(capsys, *setup_of(scratch, scratch.path / "absent"))
+    assert "would cover" in refusal(capsys, *setup_of(scratch, backing, at="new"))
     swapped = ("setup", scratch.path / "mnt", "--cache", backing, "--backing", scratch.backing("other"))
     assert "holds a filesystem (ext4); name a blank cache" in refusal(capsys, *swapped)
     (machine / "run/systemd/system").rmdir()
