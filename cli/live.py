@@ -83,3 +83,8 @@ def range_words(span: tuple[int, int | None] | None) -> list[str]:
         return ["all"]
     start, length = span
     return [f"{start}:{'' if length is None else length}"]
+
+
+def in_quotes(word: str) -> str:
+    """A value that starts with a quote is read as a shell would read it, so any name and path get through."""
+    return "'" + word.replace("'", "'\\''") + "'"

@@ -4,7 +4,7 @@ import click
 
 from fusecache_cli.client import Client
 from fusecache_cli.enable import remind
-from fusecache_cli.live import mnt_argument
+from fusecache_cli.live import in_quotes, mnt_argument
 from fusecache_cli.params import BACKING, LOCATION, MODE, NamedDevice
 
 
@@ -37,8 +37,3 @@ def command(mnt: str, cache: str | None, backing: NamedDevice | None, mode: str 
     else:
         raise click.UsageError("give either --cache CACHE or --backing [NAME=]DEVICE")
     remind(mnt)
-
-
-def in_quotes(word: str) -> str:
-    """A value that starts with a quote is read as a shell would read it, so any name and path get through."""
-    return "'" + word.replace("'", "'\\''") + "'"

@@ -23,7 +23,7 @@ from fusecache_cli.boot import disks, files, fstab, system
 from fusecache_cli.boot.waiting import await_device
 from fusecache_cli.client import Client
 from fusecache_cli.contents import other_data_in, signature_of
-from fusecache_cli.register import in_quotes
+from fusecache_cli.live import in_quotes
 
 
 class Setup:
