@@ -247,21 +247,32 @@ class Store:
         index = self.index
         for cache in [each for each in self.caches.values() if each not in self.sound_caches]:
             buckets = twins.dirty_buckets_of(index, cache)
-            for at in range(len(buckets) if index.holdings()["twin_blocks"] else 0):
-                while await self._shed_some(cache, buckets[at : at + 1]):
-                    await trio.sleep(0.001)  # a search may have held them in place
+            for slots, _ in twins.copies_in_steps(index, buckets) if index.holdings()["twin_blocks"] else ():
+                for at in range(0, len(slots), VISIT_SLOTS):
+                    await self._shed(cache, slots[at : at + VISIT_SLOTS])
                 await trio.lowlevel.checkpoint()
         self._note_weak_copies()
 
-    async def _shed_some(self, cache: Cache, buckets: twins.BucketIds) -> bool:
-        """Returns whether any are left. Once the log has failed, whichever copy can be read is needed."""
-        await self.room(min(VISIT_SLOTS, self.index.bucket_blocks))
+    async def _shed(self, cache: Cache, slots: Slots) -> None:
+        """A device that has failed may still have the only good copy, so the other is read first."""
+        if cache.present and len(slots := self._spared(cache, slots)):
+            test = Fetch(self.index, self.index.other_copies(slots), spurns_twins=True)
+            await test.wait()
+            for _, other, _, code in test.failures():
+                self.index.on_bad_copy(other, code)
+            slots = np.delete(slots, [at for at, *_ in test.failures()])
+        while len(slots):
+            await self.room(len(slots))
+            self.index.shed(self._spared(cache, slots))
+            if len(slots := self._spared(cache, slots)):
+                await trio.sleep(0.001)  # a search holds them in place
+
+    def _spared(self, cache: Cache, slots: Slots) -> Slots:
+        """Those whose other copy is on a sound device. Once the log has failed, every copy is needed."""
         if self.failed or cache in self.sound_caches:
-            return False
-        slots, others = twins.copies_in(self.index, buckets)
-        slots = slots[twins.lie_on(self.index, others, self.sound_caches)]
-        self.index.shed(slots[:VISIT_SLOTS])
-        return bool(self.index.slot_words[slots].any())
+            return slots[:0]
+        slots = twins.with_flags(self.index, slots, twins.EITHER_COPY)
+        return np.compress(twins.lie_on(self.index, self.index.other_copies(slots), self.sound_caches), slots)
 
     async def activate(self, known_losses: int = 0, known_generation: int = 0) -> None:
         """Settles what recovery found, so that another crash finds the same, and opens an epoch.

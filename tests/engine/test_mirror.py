@@ -338,6 +338,19 @@ async def test_a_bad_copy_is_served_from_the_other_and_repaired(number, autojump
     await survives_each_loss(rig, DATA)
 
 
+@pytest.mark.parametrize("number", [0, 1])
+async def test_a_failed_device_still_gives_what_has_rotted_on_the_other(number, autojump_clock):
+    rig = mirrored()
+    async with paused(rig) as image:
+        await image.write(MIB, DATA)
+        await image.flush()
+        rig.caches[number].rot(dict(places(rig, DATA))[rig.caches[number]])
+        rig.caches[1 - number].fail(Op.WRITE)
+        rig.running.store.fail(rig.running.caches[1 - number], "it takes no writes")
+        await until(lambda: not image.dirty_bytes)
+        assert rig.disk.peek(MIB, len(DATA), durable=True) == DATA
+
+
 async def test_check_tells_one_bad_copy_from_two(autojump_clock):
     rig = mirrored()
     async with paused(rig) as image:
