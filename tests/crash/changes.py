@@ -159,7 +159,7 @@ async def add_cache(life):
         if not world.members:
             _forget_settings(world)
         world.moving = name
-        if world.shape.mirrored:  # it takes the place of one that has failed
+        if world.shape.mirrored and not life.pool.caches.have_failed:  # it replaces one that has failed
             world.forsaken = frozenset(each.location for each in life.pool.caches if each.failure)
         await register_cache.add_cache(life.pool, name)
         world.learn_members(life.pool)
