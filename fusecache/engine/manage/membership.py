@@ -71,6 +71,7 @@ async def join(pool: Pool, store: Store, found: Found) -> Cache:
 
 async def resume(pool: Pool, store: Store) -> None:
     """Finishes at a start what a crash cut short. A device that cannot be admitted leaves again."""
+    before = list(store.caches.values())
     try:
         await settle(pool, store)
     except FusecacheError as error:
@@ -81,6 +82,17 @@ async def resume(pool: Pool, store: Store) -> None:
             logger.warning("%s: cannot add %s: %s", cache.name, cache.location, error)
             cache.leaving = True
         await settle(pool, store)
+    for cache in before:
+        if cache not in store.caches.values():
+            await let_go(pool, cache)
+
+
+async def let_go(pool: Pool, cache: Cache) -> None:
+    """Of a device that has left, so that it can be formatted or registered again."""
+    pool.handover.cache_failed[cache.member.number] = False
+    if inner := cache.device.inner:
+        cache.device.abandon()
+        await pool.devices.close(inner)
 
 
 def _stays(store: Store, cache: Cache) -> bool:

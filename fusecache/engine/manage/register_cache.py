@@ -107,15 +107,8 @@ async def _join(pool: Pool, store: Store, found: Found) -> None:
         except (FusecacheError, OSError) as error:
             logger.warning("%s stays in the pool: %s", old.name, error)
         else:
-            await _close(pool, old)
+            await membership.let_go(pool, old)
     await membership.join(pool, store, found)
-
-
-async def _close(pool: Pool, cache: Cache) -> None:
-    pool.handover.cache_failed[cache.member.number] = False
-    if inner := cache.device.inner:
-        cache.device.abandon()
-        await pool.devices.close(inner)
 
 
 async def _refuse_used_cache(pool: Pool, found: Found) -> None:
@@ -250,7 +243,7 @@ async def remove_cache(
             leaving = list(pool.caches) if is_last else [cache]
             await (_go_uncached(pool, store) if is_last else membership.leave(pool, store, cache, progress))
         for each in leaving:
-            await _close(pool, each)
+            await membership.let_go(pool, each)
         await pool.renew_claims()
         await pool.settle_mirror()
     return drained.given_up
