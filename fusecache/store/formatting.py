@@ -38,9 +38,9 @@ def place_rings(
     """
     need = geometry.ring_buckets(slots, bucket_bytes)
     by_size = sorted(members, key=lambda member: (-member.buckets, member.number))
-    homes = [member for member in by_size if 2 * need <= member.buckets][:2] or by_size[:1]
+    homes = [member for member in by_size if 2 * need <= member.buckets] or by_size[:1]
     rings: list[Ring] = []
-    for home in (homes * 2)[:2]:
+    for home in homes if homes[1:] else homes * 2:
         taken = [ring for ring in (*current, *rings) if ring.member == home.number]
         kept = [ring for ring in taken if ring not in rings and need <= ring.buckets <= 2 * need]
         fitting = [
@@ -53,7 +53,7 @@ def place_rings(
             )
         ]
         rings += (kept + fitting)[:1]
-    return tuple(rings)
+    return tuple(rings[:2])
 
 
 def check_mirror(device_buckets: list[int], bucket_bytes: int) -> None:

@@ -13,8 +13,9 @@ from fusecache.engine.manage.register_cache import add_cache, remove_cache
 from fusecache.engine.manage.scrub import Scrub
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
+from fusecache.store.formatting import place_rings
 from fusecache.store.geometry import data_offset
-from fusecache.store.superblock import read_label
+from fusecache.store.superblock import Member, Ring, read_label
 from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused
 
 BLOCK = 4096
@@ -250,6 +251,12 @@ async def test_removing_the_second_device_drains_first(autojump_clock):
         await image.write(MIB, DATA)
         await remove_cache(rig.running, "cache1")
         assert (image.dirty_bytes, rig.running.caches.mirror.state) == (0, "degraded")
+
+
+def test_a_device_that_has_no_room_for_a_third_ring_passes_its_copy_on():
+    members = [Member(number, number, 0, buckets, b"", "live") for number, buckets in enumerate((69, 75, 79))]
+    rings = place_rings(members, (69 + 75 + 79) * 4, 16 * KIB, current=(Ring(1, 0, 1), Ring(1, 1, 74)))
+    assert {ring.member for ring in rings} == {0, 2}
 
 
 # Starts
