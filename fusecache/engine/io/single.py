@@ -1,16 +1,19 @@
 """What an fsync owes the writes that should have two copies in the cache, and have only one."""
 
+import contextlib
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fusecache.engine.backing.cached import Cached
 from fusecache.engine.writeback.batches import MOST_PARCEL_BLOCKS, RunCursor, Runs
-from fusecache.engine.writeback.cleaner import Cleaner, Unsettled
+from fusecache.engine.writeback.cleaner import Cleaner, CleaningError, Unsettled
 from fusecache.store import twins
 from fusecache.store.store import Store
 from fusecache.store.words import block_of, device_of
 from fusecache.turns import Turns
 
+ATTEMPTS = 4
 NOTHING_TO_COVER = 2**63 - 1  # as the `synced_at` of an image that takes no writes
 
 
@@ -45,6 +48,13 @@ class SingleCopies:
         return np.unique(np.concatenate(found)).astype(np.int64)
 
     async def _write(self, blocks: NDArray[np.int64]) -> None:
+        """Another request's failure, such as a refused discard's, voids a pass; so it is tried again."""
+        for _ in range(ATTEMPTS - 1):
+            with contextlib.suppress(CleaningError):
+                return await self._write_once(blocks)
+        return await self._write_once(blocks)
+
+    async def _write_once(self, blocks: NDArray[np.int64]) -> None:
         cursor, unsettled = RunCursor(Runs.of_blocks(blocks)), Unsettled()
         while cursor:
             await self._cleaner.write_runs(cursor.take(MOST_PARCEL_BLOCKS), unsettled)
