@@ -21,6 +21,7 @@ from tests.crash.world import KILL, POWER_CUT, TAKEOVER, Stranger
 trace = logging.getLogger("crash")
 
 LONGEST_LIFE_SECONDS = 3000
+NO_MEMBER = "cache15"  # any --without lets a start pass over a named device that has left the pool
 
 
 class Life:
@@ -141,7 +142,7 @@ class Life:
         if world.lame and world.ending != TAKEOVER:
             plan.without, plan.degraded = list(world.to_do_without), chance.random() < 0.3
             world.to_do_without = (
-                (world.members.get(world.lame, "cache15"),) if plan.degraded else plan.without
+                (world.members.get(world.lame, NO_MEMBER),) if plan.degraded else plan.without
             )
         return plan
 
@@ -164,12 +165,12 @@ class Life:
     def _without_the_lame_one(self, plan, refusal):
         """A mirror's start may ask for this one flag. A takeover has nobody to ask."""
         world, name = self.world, self.world.members.get(self.world.lame)
-        if world.ending == TAKEOVER or plan.without:
+        if world.ending == TAKEOVER or set(plan.without) - {NO_MEMBER}:
             return None
-        flags = [each.without for each in ways_out(plan, refusal) if each.without]
+        flags = [each.without for each in ways_out(replace(plan, without=[]), refusal) if each.without]
         if not flags and world.lame in str(refusal):  # it is named, and no longer belongs to the pool
-            flags = [[name or "cache15"]]
-        if len(flags) == 1 and len(flags[0]) == 1 and name in (None, *flags[0]):
+            flags = [[name or NO_MEMBER]]
+        if len(flags) == 1 and len(flags[0]) == 1 and name in (None, *flags[0]) and flags[0] != plan.without:
             world.to_do_without = tuple(flags[0])
             return replace(plan, without=flags[0])
         return None
