@@ -7,6 +7,8 @@ COPY_SOURCES := tar -c --exclude '*.so' --exclude __pycache__ \
 	pyproject.toml README.md fusecache cli tests examples docs | tar -x -C
 CYTHON_FILES := $(shell find fusecache -name '*.pyx' -o -name '*.pxd')
 export PATH := $(PATH):/usr/sbin:/sbin
+# The tests start the commands hundreds of times, and each would compile the sources anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 # Where `make install` puts the program's own environment, and the links to its two commands.
 PREFIX ?= /opt/fusecache
