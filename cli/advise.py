@@ -23,7 +23,7 @@ BAR_WIDTH = 32
 @click.option("--json", "as_json", is_flag=True, help="Print the whole curve and the advice as JSON.")
 @click.option("--plot", metavar="PNG", type=click.Path(dir_okay=False), help="Draw the curve in this file.")
 def command(source: str, as_json: bool, plot: str | None) -> None:
-    """Show hits and a disk's time saved against cache size, and the size worth buying.
+    """Show what each cache size would gain, and the one worth buying.
 
     A mount is judged by all that was read and written since it started, even
     if it has no cache yet. A TRACE is a CSV (time_us,op,offset,length), a public

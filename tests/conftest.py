@@ -14,6 +14,12 @@ def state_directory(tmp_path_factory, monkeypatch):
     return path
 
 
+@pytest.fixture(autouse=True)
+def working_directory(monkeypatch):
+    """`umount` leaves it, also when it is called in this process."""
+    monkeypatch.chdir(os.getcwd())
+
+
 @pytest.fixture
 def scratch(request, tmp_path, state_directory):
     """Files, mounts and loop devices that are checked and removed after the test; see tests/mounts.py."""

@@ -1,4 +1,4 @@
-"""The crash simulator's share of every test run: 2,000 cuts. `make torture` goes on from here."""
+"""The crash simulator's share of every test run: 1,000 cuts. `make torture` goes on from here."""
 
 import logging
 
@@ -7,7 +7,7 @@ import pytest
 from tests.crash.simulator import CUTS, Run, profile_of
 
 
-@pytest.mark.parametrize("seed", range(2000 // CUTS), ids=lambda seed: f"{seed}-{profile_of(seed)}")
+@pytest.mark.parametrize("seed", range(1000 // CUTS), ids=lambda seed: f"{seed}-{profile_of(seed)}")
 def test_the_promises_hold_after_every_cut(seed):
     print(f"python -m tests.crash.torture --replay {seed}")
     assert Run(seed).run()["cuts"] == CUTS

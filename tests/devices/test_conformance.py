@@ -77,6 +77,7 @@ async def assert_holds(device, reference):
     assert await device.measure() == len(reference)
 
 
+@pytest.mark.long
 async def test_transfers_of_any_offset_and_length_match_a_reference_disk(device):
     chance, reference = random.Random(1), bytearray(device.size_bytes)
     ranges = [(0, 1), (len(reference) - 1, 1), (len(reference) - 5000, 5000), (3, 3 * MIB), (512, 0)]

@@ -37,6 +37,7 @@ async def exercise(image, reference, rng, steps, base=0, size=None):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.long
 async def test_an_image_behaves_like_a_plain_file_across_restarts(mode, autojump_clock):
     size = 12 * MIB + 777
     rig, reference, rng = Rig((3 * MIB,), size), bytearray(noise(size)), random.Random(mode)

@@ -143,6 +143,7 @@ async def test_detaching_drains_and_is_remembered(autojump_clock):
         assert image.state == "dirty"
 
 
+@pytest.mark.long
 async def test_a_pool_takes_256_backing_devices_and_no_more(autojump_clock):
     rig = Rig((48 * MIB,), bucket=512 * KIB)
     async with rig.pool("writeback") as pool:

@@ -51,6 +51,7 @@ def random_step(rng, image_fds, reference_fd, can_discard):
 
 
 @BOTH_PATHS
+@pytest.mark.long
 def test_random_requests_in_every_mode_match_a_plain_file(scratch, flags):
     rng = random.Random(1)
     content = rng.randbytes(SIZE)

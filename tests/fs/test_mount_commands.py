@@ -20,6 +20,7 @@ def queue_setting(loop, name):
     return int(Path("/sys/block", os.path.basename(loop), name).read_text())
 
 
+@pytest.mark.long
 def test_bad_input_is_refused_by_name_and_leaves_no_mount(scratch):
     cache, backing, path = scratch.cache(), scratch.backing(), scratch.mountpoint()
     (scratch.path / "link").symlink_to(path / "inside")
@@ -147,7 +148,7 @@ def test_readiness_is_signalled_once_the_images_work_and_odd_paths_stay_text(scr
         mount = scratch.mount(
             "--cache", cache, "--backing", backing, at=odd, foreground=True, env=environment
         )
-        assert manager.recv(100) == b"READY=1"
+        assert manager.recv(100) == b"READY=1\nSTATUS="  # which ends the progress report
     assert read_at(mount.image(), 0, 5) == b"ready"
     assert our_mount_at(str(mount.path)).source == str(cache)
     assert "\x1b" not in mount.log()

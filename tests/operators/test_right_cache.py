@@ -32,6 +32,7 @@ long = pytest.mark.long
 
 
 @pytest.mark.parametrize("way_out", ["--roll-back", pytest.param("--discard-dirty-data-of", marks=long)])
+@pytest.mark.long
 def test_an_old_copy_of_the_cache_is_refused_and_names_both_ways_out(scratch, way_out):
     scratch.expect_warning("data: ")
     disk = scratch.losetup(file := scratch.backing(content=OLD))

@@ -39,6 +39,7 @@ def between_servers(mount):
 
 
 @pytest.mark.parametrize("kind", ["file", "block"])
+@pytest.mark.long
 def test_qemu_refuses_the_devices_until_the_unmount_and_can_open_the_image(scratch, kind):
     files = [scratch.cache(), scratch.backing()]
     cache, backing = files if kind == "file" else map(scratch.losetup, files)
@@ -72,6 +73,7 @@ def test_a_file_that_qemu_has_open_is_refused(scratch, by_loop):
     assert f"in use by qemu-io (process {qemu.pid})" in refusal
 
 
+@pytest.mark.long
 def test_two_partitions_of_a_disk_serve_together_and_qemu_refuses_the_whole(scratch):
     need("sfdisk", "partx")
     file = scratch.backing("disk", 80 * MIB)
@@ -88,6 +90,7 @@ def test_two_partitions_of_a_disk_serve_together_and_qemu_refuses_the_whole(scra
     run(*FUSECACHE, "check", f"{disk}p1")
 
 
+@pytest.mark.long
 def test_udev_gets_its_lock_on_a_whole_disk_and_no_second_user_gets_the_disk(scratch):
     disks = [scratch.losetup(scratch.cache()), scratch.losetup(scratch.backing(size=32 * MIB))]
     run("mkfs.ext4", "-q", disks[1])
@@ -113,6 +116,7 @@ def refusal_in_another_network(scratch, location, *, state=None, prepare="true")
     return run(*namespaces, *command, status=1, env=environment, timeout=30).stderr
 
 
+@pytest.mark.long
 def test_an_export_has_one_user_across_network_namespaces_and_takeovers(scratch):
     scratch.cache("second")
     with Nbdkit("file", scratch.backing()) as server:
@@ -125,6 +129,7 @@ def test_an_export_has_one_user_across_network_namespaces_and_takeovers(scratch)
 
 
 @pytest.mark.parametrize("whole_directory", [False, True])
+@pytest.mark.long
 def test_an_export_has_one_user_when_its_socket_is_mounted_at_another_path(scratch, whole_directory):
     scratch.cache("second")
     elsewhere = scratch.mountpoint("elsewhere")
@@ -137,6 +142,7 @@ def test_an_export_has_one_user_when_its_socket_is_mounted_at_another_path(scrat
         mount.umount()
 
 
+@pytest.mark.long
 def test_a_tcp_export_has_one_user_among_those_who_share_a_state_directory(scratch):
     scratch.cache("second")
     with Nbdkit("file", scratch.backing(), tcp=True) as server:

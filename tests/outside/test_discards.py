@@ -30,6 +30,7 @@ def limit(loop, name):
     ],
     ids=["fallocate", "loop", "qemu"],
 )
+@pytest.mark.long
 def test_a_zeroed_range_keeps_its_space_and_a_hole_frees_it(scratch, command):
     need(command.split()[0])
     mount, backing = scratch.start("--mode", "writeback", content=b"x" * SIZE), scratch.path / "data.img"
@@ -47,6 +48,7 @@ def test_a_zeroed_range_keeps_its_space_and_a_hole_frees_it(scratch, command):
     assert read_at(backing, 0, len(expected)) == expected
 
 
+@pytest.mark.long
 def test_a_loop_device_is_served_while_its_discard_meets_a_stopped_server(scratch):
     scratch.expect_warning("refusing discards")
     with Nbdkit("file", scratch.backing(content=b"o" * MIB)) as remote:

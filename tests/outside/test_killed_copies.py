@@ -21,6 +21,7 @@ WRITES = 16
         pytest.param(["--no-fast-path"], 20, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.long
 def test_a_kill_amid_a_new_servers_first_large_writes_fails_none(scratch, flags, kills):
     """The pauses only aim the kill: wherever it falls, the writes must succeed."""
     mount = scratch.start("--mode", "writeback", *flags, cache_size=128 * MIB)

@@ -33,6 +33,7 @@ def busy(scratch):
 
 
 @pytest.mark.parametrize("io_uring", ["1", "0"])
+@pytest.mark.long
 def test_a_transfer_that_ends_with_eagain_is_sent_again(scratch, busy, monkeypatch, io_uring):
     monkeypatch.setenv("FUSECACHE_IO_URING", io_uring)
     mount = scratch.mount("--cache", scratch.cache(), "--backing", f"data={busy}", "--mode", "writethrough")
@@ -63,6 +64,7 @@ async def test_a_flush_of_the_page_cache_is_not_sent_again(scratch, busy):
 
 
 @pytest.mark.parametrize("then", ["nothing", "replaced", "takeover"])
+@pytest.mark.long
 def test_what_was_flushed_to_a_cache_file_that_is_deleted_reaches_the_backing_device(scratch, then):
     scratch.expect_warning("cache")
     scratch.skip_check()
@@ -80,6 +82,7 @@ def test_what_was_flushed_to_a_cache_file_that_is_deleted_reaches_the_backing_de
     assert read_at(scratch.path / "data.img", 0, len(data)) == data
 
 
+@pytest.mark.long
 def test_a_deleted_backing_file_takes_no_dirty_data_and_is_not_read_in_place_of_its_copy(scratch):
     scratch.expect_warning("data")
     mount, file = scratch.start(*DIRTY, content=b"o" * 2 * MIB), scratch.path / "data.img"

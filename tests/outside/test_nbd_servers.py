@@ -124,6 +124,7 @@ def discard(path, offset, length):
 
 
 @pytest.mark.parametrize("cluster", ["64K", "2M"])
+@pytest.mark.long
 def test_discards_of_any_alignment_on_qcow2_leave_the_large_ones_working(scratch, cluster):
     need("qemu-nbd")
     disk, ready = scratch.path / "disk.qcow2", scratch.path / "pid"
@@ -164,6 +165,7 @@ async def test_zeroing_is_cheap_again_once_a_fast_zero_works(tmp_path):
     ("before", "after"),
     [(32 * MIB + 100, 48 * MIB), (32 * MIB, 48 * MIB + 100), (32 * MIB + 100, 32 * MIB + 200)],
 )
+@pytest.mark.long
 def test_an_export_grows_from_and_to_any_size(scratch, before, after):
     scratch.expect_warning(*OUTAGE)
     disk = scratch.backing(size=before, content=b"o" * 2 * MIB)
@@ -187,6 +189,7 @@ def limits(minimum, maximum):
 
 
 @pytest.mark.parametrize(("before", "after"), [((512, "2K"), (512, "2K")), ((1, "1M"), (512, 512))])
+@pytest.mark.long
 def test_a_server_with_a_small_payload_is_recognised_after_its_restart(scratch, before, after):
     scratch.expect_warning(*OUTAGE)
     content = os.urandom(2 * MIB)

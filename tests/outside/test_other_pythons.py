@@ -21,6 +21,7 @@ def lean_python(tmp_path, monkeypatch):
     run(sys.executable, "-c", "import os; assert not hasattr(os, 'memfd_create')")
 
 
+@pytest.mark.long
 def test_mount_takeover_and_unmount_need_neither_memfd_create_nor_pidfd_open(scratch, lean_python):
     cache, backing = scratch.path / "cache.bin", scratch.backing()
     fusecache("format", cache, "--size", 32 * MIB)

@@ -21,6 +21,7 @@ BLOCK = 4096
         pytest.param("libaio", ["--no-fast-path"], False, marks=pytest.mark.long),
     ],
 )
+@pytest.mark.long
 def test_a_page_read_during_a_direct_write_is_read_again_after_it(scratch, engine, flags, takeover):
     need("fio")
     gate = scratch.path / "gate"

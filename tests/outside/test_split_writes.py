@@ -53,6 +53,7 @@ def errno_of(call, *arguments):
 
 @EACH_PATH
 @pytest.mark.parametrize("error", ["EIO", "ENOSPC"])
+@pytest.mark.long
 def test_a_short_write_fails_the_next_fsync_and_the_writers_own(scratch, flags, error):
     code = getattr(errno, error)
     with (

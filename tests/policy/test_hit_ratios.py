@@ -74,6 +74,7 @@ def test_a_replay_gives_the_same_counts_every_time(policy):
     assert replay(trace, setup_for(1024, policy)) == replay(trace, setup_for(1024, policy))
 
 
+@pytest.mark.long
 def test_hit_counts_are_the_slowest_to_follow_a_moving_hot_set():
     results = {each: moving_hot_set(each, 512, 30, 25) for each in ("adaptive", "smq", "hit counts")}
     assert results["adaptive"].before > 0.9 and results["hit counts"].before > 0.9  # of 0.95 at best

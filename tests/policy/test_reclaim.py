@@ -14,6 +14,7 @@ from tests.rig import KIB, MIB, Rig, noise
 
 @pytest.mark.parametrize("mode", ["writeback", "writethrough"])
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.long
 async def test_many_clients_on_sixteen_buckets_all_finish(autojump_clock, policy, mode):
     rig = Rig((minimum_bytes(64 * KIB),), 4 * MIB, cache_timing=Ssd(), disk_timing=Disk(1000, 150e6))
     dice, truth, share = random.Random(policy), bytearray(4 * MIB), MIB // 2

@@ -58,6 +58,7 @@ def test_a_start_asks_for_more_time_only_while_it_reads_or_writes(tmp_path, monk
         monkeypatch.undo()
 
 
+@pytest.mark.long
 def test_the_helper_mounts_once_and_answers_as_mount_expects(scratch):
     cache, backing, mnt = scratch.cache(), scratch.backing(), scratch.mountpoint()
     helper = BIN / "mount.fusecache"

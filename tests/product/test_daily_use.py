@@ -28,6 +28,7 @@ def test_fio_verifies_four_times_the_cache_on_a_loop_device(scratch, mode):
     ("kind", "checker"),
     [("xfs", ["xfs_repair", "-n", "-f"]), ("btrfs", ["btrfs", "check", "--check-data-csum"])],
 )
+@pytest.mark.long
 def test_other_filesystems_keep_their_files(scratch, kind, checker):
     mount = scratch.start("--mode", "writeback", size=320 * MIB)
     loop = mount.loop()

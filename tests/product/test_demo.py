@@ -17,6 +17,7 @@ WITHOUT_ROOT = "from examples import demo; demo.can_attach_loops = lambda: False
         pytest.param(["-c", WITHOUT_ROOT], "needs root", marks=pytest.mark.long),
     ],
 )
+@pytest.mark.long
 def test_the_demo_shows_speeds_and_draining_and_leaves_nothing(scratch, arguments, words):
     require_root()
     environment = os.environ | {"TMPDIR": str(scratch.path)}

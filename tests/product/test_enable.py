@@ -90,6 +90,7 @@ def test_setup_writes_sound_units_for_odd_names_once_and_disable_takes_them_back
         ("fail-start", "systemctl failed: as the test wished"),
     ],
 )
+@pytest.mark.long
 def test_a_failed_setup_undoes_its_steps(scratch, machine, trouble, cause):
     backing = scratch.backing() if trouble == "no filesystem" else with_ext4(scratch)
     (machine / trouble).touch()

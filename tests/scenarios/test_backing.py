@@ -57,6 +57,7 @@ def assert_drains_by_itself(scratch, mount):
     wait_until(lambda: not mount.device()["problems"], "the all-clear")
 
 
+@pytest.mark.long
 def test_hits_go_on_while_a_backing_device_is_gone_and_it_drains_on_its_return(scratch):
     with Nbdkit("file", scratch.backing(content=OLD)) as server:
         mount = start_two(scratch, server)
@@ -219,6 +220,7 @@ def test_shrinking_under_a_running_mount_is_refused_with_both_sizes(scratch):
     assert is_cached(mount, NEW, 60 * MIB) and read_or_none(mount.image(), 50 * MIB) is None
 
 
+@pytest.mark.long
 def test_a_second_mount_of_a_device_is_refused_naming_the_first(scratch):
     first, cache, file = scratch.start(content=OLD), scratch.path / "cache.bin", scratch.path / "data.img"
     (link := scratch.path / "link").hardlink_to(file)

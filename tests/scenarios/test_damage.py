@@ -95,6 +95,7 @@ def test_a_rotten_superblock_is_repaired_from_its_copy(scratch, copy):
 
 
 @pytest.mark.parametrize(("byte", "cause"), [(100, "damaged"), (VERSION_AT, "newer")])
+@pytest.mark.long
 def test_a_cache_that_cannot_be_understood_is_refused_and_left_alone(scratch, byte, cause):
     cache, file = scratch.path / "cache.bin", scratch.path / "data.img"
     half_dirty(scratch).umount("--keep-dirty")
@@ -114,6 +115,7 @@ def test_a_cache_that_cannot_be_understood_is_refused_and_left_alone(scratch, by
     ("ending", "pages"),
     [("crash", 2), *(pytest.param(ending, 8, marks=pytest.mark.long) for ending in ("crash", "stop"))],
 )
+@pytest.mark.long
 def test_rot_in_the_journal_or_a_checkpoint_never_gives_wrong_bytes(scratch, ending, pages):
     scratch.expect_warning("")
     scratch.skip_check()
@@ -138,6 +140,7 @@ def test_rot_in_the_journal_or_a_checkpoint_never_gives_wrong_bytes(scratch, end
             mount.umount("--keep-dirty")
 
 
+@pytest.mark.long
 def test_format_refuses_a_killed_cache_with_dirty_data_and_recover_saves_it(scratch):
     data, cache = noise(3, 16 * MIB), scratch.path / "cache.bin"
     mount = scratch.start(*KEEP_DIRTY, cache_size=64 * MIB)

@@ -155,6 +155,7 @@ def test_a_server_that_takes_over_knows_of_each_change(scratch, change):
 
 
 @pytest.mark.parametrize("way", [pytest.param(Commands, marks=pytest.mark.long), Echo])
+@pytest.mark.long
 def test_a_mount_with_no_cache_can_be_given_one_and_lose_it_again(scratch, way):
     scratch.skip_check()
     mount = scratch.mount("--backing", f"data={scratch.backing()}", "--mode", "writeback")
@@ -194,6 +195,7 @@ def flood(mount):
 
 
 @pytest.mark.parametrize("ending", ["stop", pytest.param("crash", marks=pytest.mark.long)])
+@pytest.mark.long
 def test_a_pin_survives_a_restart_and_a_flood_until_it_is_released(scratch, ending):
     mount = scratch.start("--set", "sequential_cutoff=0", cache_size=16 * MIB, size=72 * MIB, content=DATA)
     mount.run("warm", "data", "--range", "0:2M", "--pin")
@@ -242,6 +244,7 @@ def test_a_large_cache_full_of_dirty_data_can_give_way_to_a_small_one(scratch):
     assert holds(scratch.path / "data.img", data)
 
 
+@pytest.mark.long
 def test_control_files_that_come_back_after_a_takeover_can_be_read(scratch):
     scratch.skip_check()
     mount = scratch.mount("--backing", f"data={scratch.backing()}")

@@ -39,6 +39,7 @@ def set_aside(path):
 
 
 @pytest.mark.parametrize("kind", ["block device", pytest.param("file", marks=long)])
+@pytest.mark.long
 def test_when_the_cache_fails_clean_data_is_still_served_and_dirty_data_gives_eio(scratch, kind):
     scratch.expect_warning("")
     scratch.skip_check()
@@ -89,6 +90,7 @@ def test_a_lost_clean_cache_costs_one_command(scratch):
 
 
 @pytest.mark.parametrize("successor", ["none", pytest.param("a new cache", marks=long)])
+@pytest.mark.long
 def test_a_lost_dirty_cache_must_be_given_up_and_is_refused_if_it_returns(scratch, successor):
     scratch.skip_check()
     mount, [cache] = start_pool(scratch, 32)
@@ -109,6 +111,7 @@ def test_a_lost_dirty_cache_must_be_given_up_and_is_refused_if_it_returns(scratc
 
 
 @pytest.mark.parametrize("orders", [1, pytest.param(6, marks=long)])
+@pytest.mark.long
 def test_cache_devices_of_different_sizes_share_the_load_and_come_back_in_any_order(scratch, orders):
     mount, caches = start_pool(scratch, 16, 48, 24)
     write_at(mount.image(), 0, NEW)
@@ -126,6 +129,7 @@ EACH_OF_THREE = [0, pytest.param(1, marks=long), pytest.param(2, marks=long)]
 
 
 @pytest.mark.parametrize("lost", EACH_OF_THREE)
+@pytest.mark.long
 def test_one_flag_goes_on_without_a_clean_cache_device(scratch, lost):
     scratch.expect_warning(f"cache{lost}")
     scratch.skip_check()
@@ -146,6 +150,7 @@ def test_one_flag_goes_on_without_a_clean_cache_device(scratch, lost):
 
 @pytest.mark.parametrize("ending", ["crash", pytest.param("stop", marks=long)])
 @pytest.mark.parametrize("lost", EACH_OF_THREE)
+@pytest.mark.long
 def test_a_dirty_cache_device_is_given_up_by_name_and_only_its_ranges_are_lost(scratch, lost, ending):
     scratch.expect_warning("")
     scratch.skip_check()

@@ -16,6 +16,7 @@ MOST = 256
 @pytest.mark.parametrize(
     ("write_bytes", "writeback"), [(4096, 0), pytest.param(65536, 1, marks=pytest.mark.long, id="flood")]
 )
+@pytest.mark.long
 def test_256_busy_devices_keep_their_own_data_and_one_more_is_refused(scratch, write_bytes, writeback):
     scratch.expect_warning("has not answered yet")  # on a slow machine
     names = [f"disk{number}" for number in range(MOST)]

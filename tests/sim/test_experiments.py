@@ -30,6 +30,7 @@ def test_the_integral_does_not_wind_up_during_a_stall():
     assert 0 < result.integral[-1] == result.integral[65]
 
 
+@pytest.mark.long
 def test_thinly_spread_dirty_data_fills_the_pool_unless_the_term_or_packing_is_on():
     neither, term, packing = (
         fragment(FRAGMENTING, remedy, 32 * MIB, seconds=40)
@@ -58,6 +59,7 @@ def check_flood(cache_bytes, iops, settle, seconds):
 
 
 @pytest.mark.parametrize(("iops", "seconds"), [(50, 8), (300, 2)])
+@pytest.mark.long
 def test_a_flood_meets_no_cliff(iops, seconds):
     check_flood(64 * MIB, iops, settle=2, seconds=seconds)
 
@@ -69,6 +71,7 @@ def test_a_flood_meets_no_cliff_on_any_cache_or_disk(cache_bytes, iops):
     check_flood(cache_bytes, iops, *((30, 30) if iops < 1000 else (5, 5)))
 
 
+@pytest.mark.long
 def test_a_fast_device_keeps_its_speed_beside_a_slow_one():
     result = neighbours(64 * MIB, 100, seconds=8)
     assert result.kept > 0.8

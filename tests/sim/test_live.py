@@ -36,6 +36,7 @@ def test_the_bytes_drained_never_outrun_the_rate_shown(scratch):
     assert time.monotonic() - began > 1.7
 
 
+@pytest.mark.long
 def test_a_writer_that_outruns_a_slow_server_is_throttled_and_says_so(scratch):
     with Nbdkit("--threads=1", "--filter=delay", "memory", "256M", "wdelay=20ms") as server:
         devices = ("--cache", scratch.cache(size=16 * MIB), "--backing", f"data={server.uri}")
@@ -58,6 +59,7 @@ def test_a_writer_that_outruns_a_slow_server_is_throttled_and_says_so(scratch):
         mount.umount()
 
 
+@pytest.mark.long
 def test_in_the_experiment_on_reads_the_cold_ones_miss_and_the_warm_ones_hit(tmp_path, monkeypatch):
     need("fio", "nbdkit")
     monkeypatch.setenv("FUSECACHE_STATE_DIR", str(tmp_path))  # so that the experiment's own is undone

@@ -41,6 +41,7 @@ WORKLOADS = {
 
 @pytest.mark.parametrize("rate", [1, LIVE_RATE])
 @pytest.mark.parametrize("workload", WORKLOADS)
+@pytest.mark.long
 def test_a_sampled_curve_stays_near_the_exact_one(workload, rate):
     blocks = WORKLOADS[workload](np.random.default_rng(2)).tolist()
     curve, distinct = Curve.of(sampled(blocks, rate)), len(set(blocks))
