@@ -14,7 +14,7 @@ from tests.mounts import MIB, require_root, run, wait_until
 
 ROOT = Path(__file__).parents[2]
 BUILD_SECONDS = 1500
-pytestmark = pytest.mark.timeout(1800)
+pytestmark = [pytest.mark.long, pytest.mark.timeout(1800)]
 
 
 def copy_of_the_checkout(folder):
@@ -48,14 +48,12 @@ def by_make_install(folder):
     return folder / "fusecache"
 
 
-@pytest.fixture(
-    params=[from_a_wheel, *(pytest.param(way, marks=pytest.mark.long) for way in (from_git, by_make_install))]
-)
+@pytest.fixture(params=[from_a_wheel, from_git, by_make_install])
 def installed(request, scratch, tmp_path_factory, monkeypatch):
     """Runs the installed command, and returns its output."""
     require_root()
     monkeypatch.delenv("PYTHONPATH", raising=False)
-    if request.param is from_a_wheel:  # optimising is most of the time; the long tests do it
+    if request.param is from_a_wheel:  # optimising is most of the time; the other ways do it
         monkeypatch.setenv("CFLAGS", "-O0 -g0")
     folder = tmp_path_factory.mktemp("installed")
     program = request.param(folder)
