@@ -6,6 +6,7 @@ import trio
 from fusecache.devices.core import Op
 from fusecache.engine.manage.offline import check_pool
 from fusecache.engine.plan import Plan
+from fusecache.store.geometry import MARK_OFFSET
 from fusecache.store.superblock import DRAFTS_FEATURE
 from tests.rig import KIB, MIB, Rig, fails, noise, refused
 
@@ -22,7 +23,11 @@ async def crashed_in_drafts(idle_seconds=0.01):
     """The rig, and for each copy of the log where the last draft and the one before are."""
     rig = Rig()
     async with rig.until_crash("writeback", writeback_running=0, survival=1.0) as image:
-        await write_and_flush(image)
+        await image.write(0, BLOCKS[0])
+        await image.store.log.settle()
+        for number, block in enumerate(BLOCKS[1:], 1):
+            await image.write(number * 4096, block)
+            await image.flush()
         drafts = image.store.log.drafts
         assert drafts.records
         places = [offsets[::-1] if drafts.written % 2 == 0 else offsets for _, offsets in drafts.sheet.places]
@@ -90,6 +95,15 @@ async def test_rot_in_a_write_that_is_vouched_for_is_an_error_and_no_rollback(
     async with rig.image() as image:
         await fails(image.read(rotten * 4096, 4096))
         assert all([await image.read(at * 4096, 4096) == BLOCKS[at] for at in {0, 1, 2, 3, 4} - {rotten}])
+
+
+async def test_a_draft_vouches_for_the_batch_before_it_when_the_mark_is_lost(autojump_clock):
+    rig, _ = await crashed_in_drafts()
+    rig.caches[0].poke(MARK_OFFSET, bytes(4096))
+    rig.caches[0].rot(rig.caches[0].peek().index(BLOCKS[0][:64]))
+    async with rig.image() as image:
+        await fails(image.read(0, 4096))
+        assert await image.read(4096, 4 * 4096) == b"".join(BLOCKS[1:])
 
 
 async def test_a_bad_spot_under_the_drafts_costs_no_fsync(autojump_clock):
