@@ -4,6 +4,9 @@ import pytest
 
 from tests.crash.omissions import OMISSIONS
 
+# A run that is broken off leaves its tasks unfinished, and they complain as they are collected.
+pytestmark = pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+
 MOST_RUNS = 300
 FOUND_AT_ONCE = {
     "flush of a batch",
