@@ -1,5 +1,7 @@
 """The simulator can fail: without any one flush or ordering commit, it finds a loss."""
 
+import gc
+
 import pytest
 
 from tests.crash.omissions import OMISSIONS
@@ -28,6 +30,12 @@ FOUND_AT_ONCE = {
     "choice of whose data is given up",
 }
 LONG = [pytest.mark.long, pytest.mark.timeout(1200)]
+
+
+@pytest.fixture(autouse=True, scope="module")
+def collected():
+    yield
+    gc.collect()
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def plant(owner, name, trigger):
     setattr(owner, name, buggy)
 
 plant(ControlTree, "read", "{0}/control-bug")
-plant(Dispatch, "resume", "{0}/request-bug")
+plant(Dispatch, "_work", "{0}/request-bug")
 plant(Upkeep, "tick", "{0}/fatal-bug")
 """
 

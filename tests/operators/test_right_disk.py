@@ -54,7 +54,7 @@ def test_another_file_at_the_path_is_not_served_until_it_is_vouched_for(scratch,
 
 @long
 def test_a_stranger_at_one_path_holds_up_no_other_image_and_the_right_disk_is_taken_on_its_return(scratch):
-    scratch.expect_warning("a: ")
+    scratch.expect_warning("a: ", r"a \(.*a read of 0:4k failed")
     one, two = scratch.backing("one", content=OLD), scratch.backing("two", content=OLD)
     two_images(scratch, one, two).umount()
     swap(one, stranger := scratch.backing("stranger", content=OTHER))

@@ -108,7 +108,9 @@ def test_a_takeover_needs_only_one_device_and_the_replacement_may_take_the_old_p
 
 def pull_out(file, device):
     os.truncate(file, 0)
-    if device != file:
+    # A write in between makes the file long again, and the loop device would then recover.
+    while device != file and int(run("blockdev", "--getsize64", device).stdout):
+        os.truncate(file, 0)
         run("losetup", "--set-capacity", device)
 
 
