@@ -8,6 +8,7 @@ import struct
 from collections.abc import Iterator
 
 from fusecache.errors import FusecacheError
+from fusecache.syscalls import fsync_path
 from fusecache.text import printable
 from fusecache.units import format_size
 
@@ -89,8 +90,4 @@ def _overwrite_in_place(descriptor: int) -> None:
 
 def _sync_directory(path: str) -> None:
     with contextlib.suppress(OSError):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
+        fsync_path(path)

@@ -1,7 +1,8 @@
-"""System calls that `os` lacks in a Python built against an old C library, such as conda-forge's."""
+"""System calls that `os` lacks, at least in a Python built on an old C library, like conda-forge's."""
 
 import ctypes
 import os
+from pathlib import Path
 
 MFD_CLOEXEC = 1
 SYS_PIDFD_OPEN = 434  # glibc has a function for it only since 2.36
@@ -26,6 +27,15 @@ def open_without_submounts(folder: str) -> int:
     """A descriptor of the folder in a private copy of its mount, which shows what other mounts cover."""
     number, start, flags = map(ctypes.c_long, (SYS_OPEN_TREE, AT_FDCWD, OPEN_TREE_CLONE | os.O_CLOEXEC))
     return _checked(_libc.syscall(number, start, os.fsencode(folder), flags))
+
+
+def fsync_path(path: str | Path) -> None:
+    """Of a file or a folder."""
+    fd = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(fd)
+    finally:
+        os.close(fd)
 
 
 def _checked(result: int) -> int:

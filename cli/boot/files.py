@@ -8,6 +8,7 @@ from pathlib import Path
 import msgspec
 
 from fusecache.errors import FusecacheError
+from fusecache.syscalls import fsync_path
 from fusecache.text import printable
 from fusecache_cli.boot import quoting, system
 
@@ -76,23 +77,15 @@ def put(path: str, content: str | Path | None) -> None:
     else:
         draft.write_bytes(os.fsencode(content))
         draft.chmod(0o755 if content.startswith(SHEBANG) else 0o644)
-        _sync(draft)
+        fsync_path(draft)
     if content is not None:
         draft.replace(file)
-    _sync(file.parent)
+    fsync_path(file.parent)
     if content is None and file.parent.name.endswith(
         (".device.d", ".mount.d", ".service.d", ".wants", "fusecache")
     ):
         with contextlib.suppress(OSError):
             file.parent.rmdir()
-
-
-def _sync(path: Path) -> None:
-    fd = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(fd)
-    finally:
-        os.close(fd)
 
 
 def record_path(mountpoint: str) -> str:

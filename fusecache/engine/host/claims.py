@@ -12,6 +12,7 @@ import msgspec
 
 from fusecache.devices.probing import filesystem_of
 from fusecache.store.checksum import checksum
+from fusecache.syscalls import fsync_path
 from fusecache.text import printable
 
 SLOT_BYTES = 2048
@@ -112,15 +113,7 @@ def _create(path: Path, content: bytes) -> None:
             with contextlib.suppress(OSError):
                 fcntl.ioctl(file, FS_IOC_SETFLAGS, struct.pack("l", FS_NOCOW_FL))
         file.write(content)
-    _sync(draft)
+    fsync_path(draft)
     draft.replace(path)
     for directory in (path.parent, *(each.parent for each in made)):
-        _sync(directory)
-
-
-def _sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        fsync_path(directory)
