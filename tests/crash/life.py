@@ -124,12 +124,13 @@ class Life:
     def plan(self):
         """What a user would type, who may or may not think that a change under way was made."""
         world, chance = self.world, self.chance
-        caches = [name for name in world.members if name not in {world.moving, *world.forsaken}]
         # A failed cache that has been removed cannot be told so, and is refused if it is named again.
-        is_gone = world.moving in world.members and any(
+        if world.moving in world.members and any(
             claim.pool == 0 and claim.trust == "nothing" for claim in world.claims.values()
-        )
-        if world.moving and not is_gone and (not caches or chance.random() < 0.5):
+        ):
+            world.forsaken |= {world.moving}
+        caches = [name for name in world.members if name not in {world.moving, *world.forsaken}]
+        if world.moving and world.moving not in world.forsaken and (not caches or chance.random() < 0.5):
             caches.append(world.moving)
         chance.shuffle(caches)
         if not world.started:

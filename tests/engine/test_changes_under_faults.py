@@ -103,6 +103,30 @@ async def test_a_start_gives_up_a_join_that_it_cannot_finish(autojump_clock, mon
         assert [cache.location for cache in pool.caches] == ["c0"]
 
 
+@pytest.mark.parametrize("failing", ["resume", "join"])
+async def test_a_device_named_at_a_start_joins_or_is_free_to_be_registered(
+    failing, autojump_clock, monkeypatch
+):
+    rig = Rig()
+    await rig.spare_cache("spare", 8 * MIB)
+
+    async def no_room(*arguments):
+        raise FusecacheError("no room")
+
+    async with rig.pool():
+        pass
+    with monkeypatch.context() as patches:
+        patches.setattr(membership, failing, no_room)
+        async with rig.pool(plan=Plan(["c0", "spare"])) as pool:
+            patches.undo()
+            if failing == "join":
+                await add_cache(pool, "spare")
+            assert [(cache.location, cache.state) for cache in pool.caches] == [
+                ("c0", "active"),
+                ("spare", "active"),
+            ]
+
+
 @pytest.mark.parametrize(
     "change", [attachment.grow, attachment.attach, lambda image: image.set("cache_mode", "none")]
 )

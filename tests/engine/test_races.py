@@ -1,11 +1,14 @@
 """Overlapping reads, writes, fills and writeback never leave stale data."""
 
+import contextlib
+
 import pytest
 import trio
 
 from fusecache.devices.core import Op
 from fusecache.engine.manage.register_cache import remove_cache
-from tests.rig import MIB, Rig, noise
+from fusecache.engine.writeback.cleaner import CleaningError
+from tests.rig import MIB, Rig, fails, noise
 
 OLD, NEW = noise(4096, 1), noise(4096, 2)
 
@@ -121,3 +124,20 @@ async def test_an_unaligned_hole_across_dirty_and_clean_blocks_stays(autojump_cl
         assert await image.read(0, MIB) == expected
         await image.drain()
     assert rig.disk.peek(0, MIB, durable=True) == expected
+
+
+@pytest.mark.parametrize(("failed_block", "stays_dirty"), [(0, True), (1, False)])
+async def test_a_failed_write_voids_only_the_writeback_that_it_overlaps(
+    failed_block, stays_dirty, autojump_clock
+):
+    rig = Rig()
+    async with rig.image("writeback", writeback_running=0) as image:
+        await image.write(0, OLD * 2)
+        await image.set("cache_mode", "writearound")
+        unsettled = []
+        await image.cleaner.write_runs([(0, 1)], unsettled)
+        rig.disk.fail(Op.WRITE, times=1)
+        await fails(image.write(failed_block * 4096, NEW))
+        with pytest.raises(CleaningError) if stays_dirty else contextlib.nullcontext():
+            await image.cleaner.settle(unsettled)
+        assert image.dirty_bytes == 4096 * (1 + stays_dirty)

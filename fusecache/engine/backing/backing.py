@@ -41,7 +41,6 @@ class Backing:
         self.lost = Ranges()
         self.pardons = 0  # how often `lost` may have shrunk
         self.stale = Ranges()  # lost ranges whose clean blocks have yet to be dropped
-        self.spoilings = 0  # failed writes, which may have garbled what writeback had written
         self.waiting = 0  # requests, for the device to return
         self._overstayed = self._stopping = False
         self._exposed: list[tuple[int, int]] = []
@@ -82,10 +81,6 @@ class Backing:
         """Until the next flush: the device may hold unflushed data that no intent covers."""
         self._volume.fills_barred = True
         self._bars += 1
-
-    def stamp(self) -> int:
-        """A write is safe after a flush only if this has not changed since before the write."""
-        return self.device.all_losses() + self.spoilings
 
     def configure(self) -> None:
         if (inner := self.device.inner) is None:

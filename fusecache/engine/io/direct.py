@@ -43,6 +43,7 @@ class Direct:
     ) -> None:
         self._cached, self._backing, self._intents, self._barrier = cached, backing, intents, barrier
         self._cleaner, self._fallback, self._volume = cleaner, fallback, cached.volume
+        self.spoil = cleaner.spoil
 
     def require_no_loss(self, losses: int) -> None:
         """Must follow a request's last wait: its success makes up for earlier losses, but not for its own."""
@@ -88,7 +89,7 @@ class Direct:
                     self.require_no_loss(losses)
             except BaseException:
                 # Nobody knows what the device holds there now.
-                self._backing.spoilings += replaces_dirty
+                self.spoil(first, end)
                 self._backing.stale.add(request.offset, request.length)
                 await self._cached.drop_clean(request.offset, request.length)
                 raise

@@ -191,7 +191,7 @@ class Discards:
             try:
                 await self._send_zeros(job, flush=True)
             except BaseException:
-                self._backing.spoilings += 1
+                self._direct.spoil(*job.blocks)
                 self._backing.bar_fills()
                 raise
             job.watching.cancel()  # a refusal from here on would let in writes that are then dropped

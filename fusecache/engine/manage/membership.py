@@ -10,6 +10,7 @@ import os
 
 from msgspec.structs import replace
 
+from fusecache.devices.core import Device
 from fusecache.engine.identity.members import Found
 from fusecache.engine.image.warming import pinnable_blocks, pinned_blocks
 from fusecache.engine.pool import Pool
@@ -49,6 +50,8 @@ def _new_member(store: Store, found: Found) -> Member:
 
 
 async def join(pool: Pool, store: Store, found: Found) -> Cache:
+    if store.failed:
+        raise OSError(errno.EIO, "the cache has failed")
     member = _new_member(store, found)
     store.make_room_for(member)
     cache = store.caches[member.number] = Cache(member, found.device, found.label)
@@ -70,7 +73,7 @@ async def join(pool: Pool, store: Store, found: Found) -> Cache:
 
 
 async def resume(pool: Pool, store: Store) -> None:
-    """Finishes at a start what a crash cut short. A device that cannot be admitted leaves again."""
+    """Finishes what a crash or a fault cut short. A device that cannot be admitted leaves again."""
     before = list(store.caches.values())
     try:
         await settle(pool, store)
@@ -85,6 +88,12 @@ async def resume(pool: Pool, store: Store) -> None:
     for cache in before:
         if cache not in store.caches.values():
             await let_go(pool, cache)
+
+
+async def close_if_outside(pool: Pool, device: Device) -> None:
+    """Of a device that was to join, and may not have."""
+    if all(cache.device.inner is not device for cache in pool.caches):
+        await pool.devices.close(device)
 
 
 async def let_go(pool: Pool, cache: Cache) -> None:

@@ -32,7 +32,7 @@ async def keep_log_mirrored(pool: Pool) -> None:
         try:
             async with pool.changes:
                 if pool.store and _can_move_log(pool.store):
-                    await membership.settle(pool, pool.store)
+                    await membership.resume(pool, pool.store)
         except (FusecacheError, OSError) as error:
             logger.warning("the log stays where it is: %s", error)
             await trio.sleep(RETRY_SECONDS)

@@ -72,8 +72,7 @@ async def add_cache(pool: Pool, location: str) -> None:
                     await _join(pool, pool.store, found)
         finally:
             for device in opened:
-                if all(cache.device.inner is not device for cache in pool.caches):
-                    await pool.devices.close(device)
+                await membership.close_if_outside(pool, device)
         await pool.renew_claims()
         await pool.settle_mirror()
 

@@ -233,14 +233,20 @@ class _Start:
 
     async def _settle_caches(self, assembly: Assembly) -> None:
         pool, store = self.pool, self.pool.store
-        if store is None or store.failed:
+        if store is None:
             return
         try:
-            await membership.resume(pool, store)
-            for stranger in assembly.strangers:
-                await membership.join(pool, store, stranger)
+            if not store.failed:
+                await membership.resume(pool, store)
         except (FusecacheError, OSError) as error:
             logger.warning("the log stays where it is: %s", error)
+        for stranger in assembly.strangers:
+            try:
+                await membership.join(pool, store, stranger)
+            except (FusecacheError, OSError) as error:
+                where = stranger.device.location
+                logger.warning("%s was not added: %s; try `fusecache register --cache`", where, error)
+            await membership.close_if_outside(pool, stranger.device)
 
     async def _settle_backings(self) -> None:
         """Waits a little for the devices' first flush and samples, without which nothing is cached."""

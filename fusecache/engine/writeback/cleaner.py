@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from weakref import WeakSet
 
 import numpy as np
 import trio
@@ -45,12 +46,13 @@ class CleaningError(OSError):
         return cls(errors[0].errno or errno.EIO, errors[0].strerror or "", ranges)
 
 
-@dataclass(slots=True)
+@dataclass(eq=False)
 class _Written:
     spans: list[Span]
     slots: Slots
     generations: NDArray[np.uint32]
-    stamp: int
+    losses: int  # of the device, before the write
+    is_spoilt: bool = False
 
 
 Unsettled = list[_Written]  # what one pass has written, and has yet to mark clean
@@ -64,6 +66,12 @@ class Cleaner:
         self._volume = cached.volume
         self.written_bytes = 0
         self.cleaned_blocks = self.rewritten_blocks = 0  # of those written
+        self._unsettled = WeakSet[_Written]()  # of all passes
+
+    def spoil(self, first: int, end: int) -> None:
+        """A write that failed there may have garbled what was brought home, which then stays dirty."""
+        for written in self._unsettled:
+            written.is_spoilt |= any(low < end and first < high for low, high in written.spans)
 
     async def clean_block(self, block: int) -> None:
         unsettled = Unsettled()
@@ -118,7 +126,7 @@ class Cleaner:
         errors = [self._leave_out_damaged(store, fetch, spans, sectors)] if fetch.error else []
         # A crash must find these blocks dirty, not some older clean copy that the device no longer matches.
         await self._barrier.before_write(store, spans, position=dirtied_at)
-        stamp, written = self._backing.stamp(), 0
+        losses, written = self._backing.device.all_losses(), 0
         for io in await self._send(fetch.buffer, _extents(spans, sectors, self._volume.size_bytes)):
             if io.error:
                 blocks = slice(io.start // BLOCK_BYTES, -(-(io.start + io.length) // BLOCK_BYTES))
@@ -133,7 +141,8 @@ class Cleaner:
         if 0 in sectors:
             done = np.frombuffer(sectors, np.uint8) != 0
             slots, generations = slots[done], generations[done]
-        unsettled.append(_Written(spans, slots, generations, stamp))
+        unsettled.append(_Written(spans, slots, generations, losses))
+        self._unsettled.add(unsettled[-1])
         if errors:
             raise CleaningError.of_all(errors)
         return written
@@ -201,7 +210,7 @@ class Cleaner:
             )
             if store := self._cached.store:
                 await store.room(len(slots))
-            if written.stamp != self._backing.stamp():
+            if written.is_spoilt or written.losses != self._backing.device.all_losses():
                 return False
             cleaned = self._volume.mark_clean(slots, generations)
             self.cleaned_blocks += cleaned
