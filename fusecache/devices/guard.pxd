@@ -15,7 +15,10 @@ cdef class Guard(Device):
     cdef object read_clock, __weakref__
     cdef public uint64_t errors, read_bytes, written_bytes
     cdef public uint64_t data_bytes  # of a cache device: sent to its buckets of data
+    cdef Device write_buffer
+    cdef readonly int held_writes    # by that buffer
 
     cpdef double now(self) except? -1
+    cdef send(self, Io io)
     cdef void account(self, Io io, int error) noexcept
     cdef give_up(self, int error)

@@ -76,6 +76,9 @@ cdef class Guard(Device):
         return 0
 
     cpdef submit(self, Io io):
+        self.write_buffer.submit(io) if self.held_writes else self.send(io)
+
+    cdef send(self, Io io):
         cdef GuardedIo sent
         cdef int refusal = 0
         self.reads_under_way += io.op == READ

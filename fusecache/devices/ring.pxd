@@ -5,12 +5,9 @@ cdef class Ring:
     cdef void* uring
     cdef readonly int fd              # readable while completions wait; the ring's own task awaits it
     cdef readonly unsigned in_flight
-    cdef unsigned corks
     cdef object backlog
     cdef object sleep
 
-    cpdef cork(self)
-    cpdef uncork(self)
     cpdef int reap(self) except -1
     cdef add(self, Transfer transfer, int fd, bint may_block)
     cdef bint prepare(self, Transfer transfer, int fd, bint may_block) noexcept

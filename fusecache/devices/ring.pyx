@@ -1,8 +1,8 @@
 # distutils: libraries = uring
 """One io_uring for all the files and block devices of a trio run.
 
-A task of its own reaps completions, so nobody else has to. A busy loop saves system calls and wake-ups by
-corking the ring around a batch and by calling `reap` itself.
+Transfers go to the kernel together, when trio's tasks have had their turn, and a task of the ring's own reaps
+them. A busy loop saves wake-ups by calling `send` and `reap` itself.
 """
 
 from cpython.ref cimport Py_DECREF, Py_INCREF
@@ -14,6 +14,7 @@ from libc.string cimport memset
 import logging
 import os
 from collections import deque
+from math import inf
 
 import trio
 
@@ -82,14 +83,9 @@ cdef class Ring:
         self.backlog = deque()
         self.sleep = trio.CancelScope()
 
-    cpdef cork(self):
-        """Holds submissions back until the matching `uncork`. Never await in between."""
-        self.corks += 1
-
-    cpdef uncork(self):
-        self.corks -= 1
-        if self.corks == 0:
-            self.send()
+    def before_io_wait(self, timeout):
+        """The ring is a trio instrument."""
+        self.send()
 
     cpdef int reap(self) except -1:
         """Completes the transfers that have ended, and returns their number. Never waits."""
@@ -98,7 +94,6 @@ cdef class Ring:
         cdef int result, count = 0
         if self.in_flight == 0:
             return 0
-        self.corks += 1
         try:
             while io_uring_peek_cqe(<io_uring*>self.uring, &entry) == 0:
                 transfer, result = <Transfer>io_uring_cqe_get_data(entry), entry.res
@@ -108,7 +103,7 @@ cdef class Ring:
                 count += 1
                 conclude(transfer, result)
         finally:
-            self.uncork()
+            self.send()
         return count
 
     cdef add(self, Transfer transfer, int fd, bint may_block):
@@ -118,8 +113,6 @@ cdef class Ring:
         self.in_flight += 1
         if self.backlog or not self.prepare(transfer, fd, may_block):
             self.backlog.append((transfer, fd, may_block))
-        if self.corks == 0:
-            self.send()
 
     cdef bint prepare(self, Transfer transfer, int fd, bint may_block) noexcept:
         cdef io_uring_sqe* entry = io_uring_get_sqe(<io_uring*>self.uring)
@@ -156,8 +149,12 @@ cdef class Ring:
                 return
             if io_uring_submit(uring) <= 0:
                 # The kernel is short of memory or of room for completions; the entries stay queued.
-                self.sleep.deadline = min(self.sleep.deadline, trio.current_time() + RETRY_SECONDS)
+                if self.sleep.deadline == inf:
+                    trio.lowlevel.current_trio_token().run_sync_soon(self.retry_soon)
                 return
+
+    def retry_soon(self):
+        self.sleep.deadline = min(self.sleep.deadline, trio.current_time() + RETRY_SECONDS)
 
     async def serve(self):
         try:
@@ -210,5 +207,6 @@ cpdef Ring current_ring():
         logging.getLogger("fusecache").info("no io_uring (%s): using threads", error.strerror)
         return None
     trio.lowlevel.spawn_system_task(ring.serve)
+    trio.lowlevel.add_instrument(ring)
     rings.set(ring)
     return ring

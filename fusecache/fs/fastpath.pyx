@@ -92,14 +92,10 @@ cdef class FastPath:
         """Serves what is ready, and returns whether anything was."""
         cdef int taken = 0
         cdef int64_t began = now_ns()
+        while taken < BATCH and self.requests.take():
+            taken += 1
         if self.ring is not None:
-            self.ring.cork()
-        try:
-            while taken < BATCH and self.requests.take():
-                taken += 1
-        finally:
-            if self.ring is not None:
-                self.ring.uncork()
+            self.ring.send()
         if not ((self.ring is not None and self.ring.reap()) or taken):
             return False
         self.worked_at = now_ns()

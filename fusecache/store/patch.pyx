@@ -5,7 +5,7 @@ from libc.string cimport memcpy, memset
 from fusecache.devices.core cimport new_buffer
 from fusecache.policy.base cimport DIRTY, LOST, NO_SLOT, sectors_of
 from fusecache.store.buckets cimport BLOCK, SECTOR, WHOLE
-from fusecache.store.index cimport find
+from fusecache.store.entries cimport find
 from fusecache.store.transfer cimport Block
 
 

@@ -7,13 +7,14 @@ from libc.string cimport memset
 
 from fusecache.devices.core cimport READ, WRITE, Io, new_buffer
 from fusecache.devices.guard cimport Guard
+from fusecache.devices.writebuffer cimport WriteBuffer
 from fusecache.policy.base cimport (
     ALL_SECTORS, DECLINE, DIRTY, DIRTY_LANE, KEY_MASK, LOST, NO_SLOT, PINNED, POLICY_LANES, REWRITE, TWIN,
     device_of,
 )
 from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PACKING_LANE, PINNED_LANE
 from fusecache.store.checksum cimport hash_block
-from fusecache.store.index cimport find, other_copy
+from fusecache.store.entries cimport find, other_copy
 
 import numpy as np
 
@@ -32,6 +33,8 @@ cdef class Piece(Io):
     cdef int cache
     cdef Guard device
     cdef double due
+    cdef bint has_ended
+    cdef Io held  # in the write buffer, if the transfer has gone on without it
 
     cpdef complete(self, int error):
         """A run that cannot be read is tried again block by block, so that one bad spot fails alone."""
@@ -39,6 +42,9 @@ cdef class Piece(Io):
         self.transfer.index.congestion.ended(
             self.cache, self.op == WRITE, self.length, self.due, self.device.now()
         )
+        self.has_ended = True
+        if self.held is not None:
+            return self.held.complete(error)
         for at in range(self.first, self.first + (self.length // BLOCK if error else 0)):
             if self.op == READ and self.length > BLOCK:
                 send_piece(self.transfer, READ, at, 1, self.transfer.blocks[at].slot)
@@ -60,6 +66,9 @@ cdef int send_piece(Transfer transfer, Op op, uint32_t first, uint32_t count, ui
     if op == WRITE:
         device.data_bytes += piece.length
     device.submit(piece)
+    if transfer.is_buffered and not piece.has_ended and device.write_buffer is not None:
+        piece.held = (<WriteBuffer>device.write_buffer).hold(piece)
+        transfer.pieces -= piece.held is not None
     return 0
 
 
@@ -276,6 +285,7 @@ cdef class Append(Transfer):
                     block.checksum = hash_block(
                         self.buffer.data + self.start + <size_t>at * BLOCK, block.word & KEY_MASK
                     )
+        self.is_buffered = self.purpose == DIRTY_WRITE
         self.send(WRITE)
         return True
 

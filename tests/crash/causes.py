@@ -52,7 +52,7 @@ class Attempt:
     def excuse_discard(self, error, offset, length):
         """One that has waited too long is refused, and so are the next until the device has answered."""
         patience = self._life.discard_patience
-        if patience is None or not (self._follows_a_refusal or trio.current_time() - self.began >= patience):
+        if patience is None or not (self._follows_a_refusal or trio.current_time() >= self.began + patience):
             self.excuse(error, offset, length)
 
     def excuse_flush(self, error):

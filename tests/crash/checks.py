@@ -26,6 +26,7 @@ async def after_start(life):
             _clean_blocks_are_kept(life)
         world.to_name = world.to_trust = world.cloned = world.cold = frozenset()
         world.has_moved, world.claims_are_behind = False, world.claims_have_failed
+        life.note_frozen_samples()
     life.warmth.checked()
     for name, reference in world.references.items():
         if name in pool.images:

@@ -121,6 +121,12 @@ class Life:
         if not self.world.troubled and (subject[0] == "registered" or not self.world.cacheless):
             facts[subject] = {value}
 
+    def note_frozen_samples(self):
+        """A stated limit: a claim that distrusts a failed cache goes out of date if it cannot be rewritten."""
+        world = self.world
+        if self.host.refuses_claims == "all" and any(each.trust == "dirty" for each in world.claims.values()):
+            world.cloned = frozenset(world.references)
+
     def plan(self):
         """What a user would type, who may or may not think that a change under way was made."""
         world, chance = self.world, self.chance

@@ -97,6 +97,7 @@ def block_the_state_directory(life):
     life.host.refuses_claims = life.chance.choice(("new", "all"))
     life.world.claims_are_behind = life.world.claims_have_failed = True
     life.note(f"the state directory refuses {life.host.refuses_claims} claims")
+    life.note_frozen_samples()
 
 
 async def replug(life, addresses_too):

@@ -96,6 +96,7 @@ async def main():
         print(flush=True)
         sys.stdin.read()
         write = device.begin(Op.WRITE, 0, 4096, Buffer.copy_of(b"late" * 1024))
+        await trio.lowlevel.checkpoint()
         os.kill(os.getpid(), 9)
 trio.run(main)
 """

@@ -138,14 +138,12 @@ async def test_a_read_only_block_device_says_so(disk):
                 await device.write(0, b"x")
 
 
-async def test_more_corked_transfers_than_the_ring_holds_all_complete(disk):
+async def test_more_transfers_than_the_ring_holds_all_complete(disk):
     if (ring := current_ring()) is None:
         pytest.skip("io_uring is forbidden here")
     async with opened(disk) as device:
         device.depth = 5000
-        ring.cork()
         reads = [device.begin(Op.READ, 0, 4096, Buffer(4096)) for _ in range(5000)]
-        ring.uncork()
         for read in reads:
             await read.result()
     assert ring.in_flight == 0

@@ -9,6 +9,7 @@ from functools import partial
 
 import trio
 
+from fusecache.devices.writebuffer import share_write_buffer
 from fusecache.engine.caches import notes
 from fusecache.engine.caches.mirror import Mirror
 from fusecache.engine.caches.reclaim import Reclaim
@@ -112,6 +113,7 @@ class Caches:
         """Goes over to a loaded store and its catalogue. Its tasks wait for `run_store`."""
         self._store_tasks.cancel()
         self.store, self.reclaim, self.mirror = store, None, None
+        self._share_write_buffer()
         self.settings.dirty_copies = 2 if store and store.superblock.mirrored else 1
         if store is not None:
             self.catalogue = store.catalogue
@@ -121,6 +123,9 @@ class Caches:
             self.mirror = Mirror(store, self.reclaim, self.settings)
             store.on_failure = self._cache_failed
             store.tail.on_filling = self._commit_bell.ring
+
+    def _share_write_buffer(self) -> None:
+        share_write_buffer(self._handover.write_buffer, {cache.member.token: cache.device for cache in self})
 
     def run_store(self) -> None:
         if self.mirror is not None:
@@ -144,6 +149,7 @@ class Caches:
     def configure(self, *, new_policy: bool = False) -> None:
         if self.store and self.reclaim:
             index = self.store.index
+            self._share_write_buffer()
             if new_policy:
                 self.store.use_policy(make_policy(index, self.settings), self._tasks.spawn)
             index.policy.configure(self.settings)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fusecache.devices.writebuffer import WRITE_BUFFER_BYTES
 from fusecache.engine.volume.request import COUNTER_BYTES
 from fusecache.store.checksum import checksum
 from fusecache.store.geometry import MAX_BACKINGS, MAX_CACHES
@@ -15,6 +16,7 @@ _IMAGE = np.dtype(
 _LAYOUT = np.dtype(
     [
         ("tail", "u1", TAIL_BYTES),
+        ("write_buffer", "u1", WRITE_BUFFER_BYTES),
         ("started", "u8"),
         ("hands_back", "u8"),
         ("read_only", "u8"),
@@ -35,6 +37,7 @@ class Handover:
         self._shared = np.frombuffer(memory, _LAYOUT, 1)[0]
         self._images = self._shared["images"]
         self.takeover = bool(self._shared["started"])
+        self.write_buffer = memoryview(self._shared["write_buffer"])
         self.cache_failed = self._shared["cache_failed"]
         self.exposed = self._images["exposed"]  # it has writes that only its backing device has, unflushed
         self.flush_failed = self._images["flush_failed"]

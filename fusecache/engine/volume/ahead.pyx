@@ -14,7 +14,7 @@ from fusecache.engine.volume.request cimport USER
 from fusecache.engine.volume.router cimport NONE
 from fusecache.policy.base cimport BLOCK_MASK, NO_SLOT, make_key
 from fusecache.store.buckets cimport BLOCK
-from fusecache.store.index cimport find
+from fusecache.store.entries cimport find
 
 cdef enum:  # a block in a window
     SPARE

@@ -11,8 +11,9 @@ from fusecache.engine.volume.request cimport BAD_BACKING, BAD_BLOCK, NO_ROOM, US
 from fusecache.engine.volume.router cimport BYPASS, CACHE
 from fusecache.policy.base cimport DECLINE, DIRTY, LOST, NO_SLOT, PINNED, make_key, sector_bits, sectors_of
 from fusecache.store.buckets cimport BLOCK, PINNED_LANE, SECTOR
+from fusecache.store.entries cimport find
 from fusecache.store.gather cimport gathered
-from fusecache.store.index cimport Index, find
+from fusecache.store.index cimport Index
 from fusecache.store.transfer cimport FILL, Block, Fetch
 
 cdef enum:  # a fetched block's verdict

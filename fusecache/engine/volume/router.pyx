@@ -7,7 +7,7 @@ from libc.stdint cimport uint32_t
 from fusecache.devices.core cimport READ
 from fusecache.engine.volume.request cimport PEEK, USER, Counters
 from fusecache.policy.base cimport ALL_SECTORS, DIRTY, LOST, NO_SLOT, PINNED, make_key
-from fusecache.store.index cimport find
+from fusecache.store.entries cimport find
 
 
 cdef class Router(Handler):

@@ -15,7 +15,7 @@ from fusecache.policy.base cimport (
     ALL_SECTORS, BLOCK_MASK, DIRTY, KEY_MASK, LOST, NO_SLOT, PINNED, make_key, sector_bits,
 )
 from fusecache.store.buckets cimport BLOCK, FIRST_WRITE_LANE, PINNED_LANE, SECTOR, WHOLE
-from fusecache.store.index cimport find
+from fusecache.store.entries cimport find
 from fusecache.store.transfer cimport DIRTY_WRITE, Block, Transfer
 
 cdef enum:
