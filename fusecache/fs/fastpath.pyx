@@ -23,6 +23,7 @@ cdef enum:
     SLICE_NS = 10_000_000      # a slice ends sooner if a timer of trio's is due
     SHARED_SLICE_NS = 100_000  # tasks that can run, and descriptors that are ready, wait this long at most
     DEVICE_SPIN_NS = 50_000    # about what it costs to sleep and be woken
+    LONE_SPIN_NS = 250_000     # an SSD's flush, while one client waits and so leaves its core to us
     REQUEST_SPIN_NS = 100_000  # or as long as the last step took: a large request is slow to make, too
     LONGEST_SPIN_NS = 400_000
     LINGER_NS = 1_000_000      # so long after the last request, waiting is left to trio
@@ -105,7 +106,9 @@ cdef class FastPath:
     cdef bint spin(self) except -1:
         cdef Spinning* spinning = &self.spinning[self.requests.unanswered > 0]
         cdef int64_t patience = min(max(self.step_ns, <int64_t>REQUEST_SPIN_NS), <int64_t>LONGEST_SPIN_NS)
-        cdef int64_t end = self.worked_at + (DEVICE_SPIN_NS if self.requests.unanswered else patience)
+        if self.requests.unanswered:
+            patience = LONE_SPIN_NS if self.requests.unanswered == 1 else DEVICE_SPIN_NS
+        cdef int64_t end = self.worked_at + patience
         if now_ns() >= end:
             return False
         if spinning.skips_left:

@@ -122,7 +122,7 @@ class Life:
             facts[subject] = {value}
 
     def note_frozen_samples(self):
-        """A stated limit: a claim that distrusts a failed cache goes out of date if it cannot be rewritten."""
+        """A stated limit: the claim on a failed cache goes out of date if it cannot be rewritten."""
         world = self.world
         if self.host.refuses_claims == "all" and any(each.trust == "dirty" for each in world.claims.values()):
             world.cloned = frozenset(world.references)
