@@ -1,8 +1,10 @@
 """A cache device in use, and the copies of the log that lie on it."""
 
+import os
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from fusecache.devices.core import AwaitedIo, Buffer, Device, Op
+from fusecache.devices.core import AwaitedIo, Buffer, CallbackIo, Device, Op
 from fusecache.devices.guard import Guard
 from fusecache.store.geometry import BLOCK_BYTES, DRAFT_PLACES, SUPERBLOCK_OFFSETS, data_offset
 from fusecache.store.superblock import Label, Member, Ring, Superblock
@@ -52,6 +54,22 @@ class Cache:
         if self.leaving:
             return "leaving"
         return "joining" if self.returning or self.member.state == "joining" else "active"
+
+    @property
+    def has_unflushed_writes(self) -> bool:
+        return self.device.writes_ended != self.flushed_writes
+
+    def flush(self, fail: Callable[["Cache", str], None], then: Callable[[], None]) -> None:
+        """A device whose flush fails has failed."""
+        writes = self.device.writes_ended
+
+        def ended(error: int) -> None:
+            if error:
+                fail(self, f"a flush failed: {os.strerror(error)}")
+            self.flushed_writes = writes
+            then()
+
+        self.device.submit(CallbackIo(ended, Op.FLUSH))
 
 
 @dataclass(frozen=True)

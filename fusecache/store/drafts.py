@@ -5,7 +5,6 @@ ones, and they take turns in two places at the far end of the ring's free room. 
 up, and owe it no share of the table. The next batch supersedes them.
 """
 
-import os
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -104,21 +103,10 @@ class Drafts:
             return
         self._pending = 1
         for cache in self.sheet.caches:
-            if cache.device.writes_ended != cache.flushed_writes:
+            if cache.has_unflushed_writes:
                 self._pending += 1
-                self.flush(cache, self._flushed)
+                cache.flush(self._fail, self._flushed)
         self._flushed()
-
-    def flush(self, cache: Cache, then: Callable[[], None]) -> None:
-        writes = cache.device.writes_ended
-
-        def ended(error: int) -> None:
-            if error:
-                self._fail(cache, f"a flush failed: {os.strerror(error)}")
-            cache.flushed_writes = writes
-            then()
-
-        cache.device.submit(CallbackIo(ended, Op.FLUSH))
 
     def _flushed(self) -> None:
         self._pending -= 1

@@ -13,7 +13,7 @@ from typing import Any
 import trio
 from msgspec.structs import replace
 
-from fusecache.devices.core import AwaitedIo, Buffer, Op
+from fusecache.devices.core import AwaitedIo, Buffer, Op, Waiter
 from fusecache.store import geometry
 from fusecache.store.cache import Cache, LogCopy, first_error
 from fusecache.store.catalogue import Catalogue
@@ -222,16 +222,14 @@ class Log:
             self._fail(copy.cache, f"a write to its log failed: {os.strerror(error)}")
 
     async def flush(self) -> None:
-        """Flushes the cache devices that have unflushed writes. One whose flush fails has failed."""
-        begun = [
-            (cache, cache.device.writes_ended, cache.device.begin(Op.FLUSH))
-            for cache in self.caches.values()
-            if cache.working and cache.device.writes_ended != cache.flushed_writes
-        ]
-        for cache, writes, flush in begun:
-            if error := await first_error([flush]):
-                self._fail(cache, f"a flush failed: {os.strerror(error)}")
-            cache.flushed_writes = writes
+        """Flushes the cache devices that have unflushed writes."""
+        waiters = {
+            each: Waiter() for each in self.caches.values() if each.working and each.has_unflushed_writes
+        }
+        for cache, waiter in waiters.items():
+            cache.flush(self._fail, waiter.wake)
+        for waiter in waiters.values():
+            await waiter.wait()
 
     async def _write_marks(self) -> None:
         """Nobody waits for a mark but the next one, which must not overtake it."""

@@ -7,23 +7,19 @@ from collections.abc import Awaitable, Callable
 
 import numpy as np
 import trio
-from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from fusecache.devices.core import Op
 from fusecache.errors import FusecacheError
 from fusecache.memory import memory_limit
 from fusecache.policy.base import Policy
 from fusecache.store import geometry, twins
-from fusecache.store.cache import Cache, LogCopy, first_error
+from fusecache.store.cache import Cache, LogCopy
 from fusecache.store.catalogue import Catalogue
-from fusecache.store.geometry import BLOCK_BYTES
-from fusecache.store.index import NOWHERE, RECORD_FRESH, WORD_DIRTY, Index
+from fusecache.store.index import RECORD_FRESH, Index
 from fusecache.store.lastbatch import RECORD
 from fusecache.store.log import Log
-from fusecache.store.pages import replay_records
-from fusecache.store.recovery import DamagedLogError, Progress, Recovered, Recovery
-from fusecache.store.superblock import Member, Superblock, remembered
+from fusecache.store.recovery import Recovered
+from fusecache.store.superblock import Member, Superblock
 from fusecache.store.tail import Tail
 from fusecache.store.transfer import Fetch
 from fusecache.units import format_size
@@ -32,9 +28,6 @@ logger = logging.getLogger("fusecache")
 
 Slots = NDArray[np.uint32]
 VISIT_SLOTS = 512
-READ_BACK_SLOTS = 2048
-ADOPT_SLOTS = 1 << 17
-MOST_EPOCHS = 32
 CACHE_TIMEOUT_SECONDS = 30
 MOST_ERRORS_IN_A_ROW = 64
 
@@ -59,7 +52,7 @@ def _no_memory(buckets: int, bucket_bytes: int) -> FusecacheError:
 
 
 class Store:
-    """`load` only reads. Nothing is written before `activate`, so that a start can still be refused."""
+    """lifecycle.py loads, activates and stops it."""
 
     def __init__(self, superblock: Superblock, caches: dict[int, Cache], tail: Tail) -> None:
         self.caches = caches
@@ -132,67 +125,14 @@ class Store:
             first, count = cache.member.first_bucket, cache.member.buckets
             self.index.map_cache(number, cache.device, first, count, geometry.data_offset(self.bucket_bytes))
 
-    async def load(
-        self, *, takeover: bool = False, accept_unreadable: bool = False, progress: Progress | None = None
-    ) -> None:
-        """On a `takeover` no power was lost, and the tail holds what the last server had not yet logged.
-
-        With `accept_unreadable`, dirty blocks of the last batch that cannot be read count as damaged.
-        """
-        try:
-            if self.index.checksummed:
-                recovery = Recovery(self.log, progress, accept_unreadable)
-                self.recovered = await recovery.run(data_arrived=takeover)
-            replay_records(self.index, self.tail.uncommitted())
-            await self._adopt_slots()
-        except ValueError as error:
-            raise DamagedLogError(self.location, str(error)) from error
-        self.restock()
-
-    async def find_dropped_writes(self) -> list[Cache]:
-        """The devices that lack new dirty data of the tail. A server may have died over a failed flush."""
-        index, found = self.index, set[int]()
-        slots = self.unflushed_slots(twins.EITHER_COPY)
-        for at in range(0, len(slots), READ_BACK_SLOTS):
-            fetch = Fetch(index, slots[at : at + READ_BACK_SLOTS], spurns_twins=True)
-            await fetch.wait()
-            found.update(slot for _, slot, _, code in fetch.failures() if code == errno.EBADMSG)
-        return list(dict.fromkeys(map(self._cache_of, sorted(found))))
-
     def unflushed_slots(self, flags: int) -> Slots:
         """Those with one of these flags whose data no commit has covered yet."""
         records = np.frombuffer(self.tail.uncommitted(), RECORD)
         slots: Slots = np.unique(records["slot"][records["word"] & np.uint64(RECORD_FRESH) != 0])
         return twins.with_flags(self.index, slots, flags)
 
-    def _cache_of(self, slot: int) -> Cache:
+    def cache_of(self, slot: int) -> Cache:
         return self.caches[int(self.index.bucket_cache[slot >> self.index.bucket_shift])]
-
-    async def _adopt_slots(self) -> None:
-        index, size = self.index, self.index.bucket_blocks
-        device_blocks = np.zeros(geometry.MAX_BACKINGS, np.uint64)
-        for device, record in self.catalogue.backings.items():
-            device_blocks[device] = -(-record.size_bytes // BLOCK_BYTES) if record.attached else 0
-        caches = sorted(self.caches.values(), key=lambda cache: cache.member.first_bucket)
-        gaps_from = [0, *(cache.buckets.stop * size for cache in caches)]
-        for cache, passed in sorted(
-            zip(caches, gaps_from, strict=False), key=lambda each: not each[0].present
-        ):
-            first, end = cache.buckets.start * size, cache.buckets.stop * size
-            for start in range(passed, end, ADOPT_SLOTS):
-                if start > passed:
-                    await trio.lowlevel.checkpoint()
-                stop = min(start + ADOPT_SLOTS, end)
-                stray = index.slot_words[start : min(stop, first)].any()
-                if stray or index.adopt(max(start, first), stop, device_blocks, not cache.present) >= 0:
-                    raise ValueError(f"it lists a block that cannot be on {cache.name}")
-        for slots, others in twins.copies_in_steps(index, np.flatnonzero(index.bucket_twins)):
-            others = others[twins.are_twins(index, slots)]
-            if (others == NOWHERE).any() or not (index.slot_words[others] & np.uint64(WORD_DIRTY)).all():
-                raise ValueError("it lists a second copy of a block that is not dirty")
-            await trio.lowlevel.checkpoint()
-        if any(index.bucket_live[self.buckets_of(copy)].any() for copy in self.log.copies):
-            raise ValueError("it lists a block inside itself")
 
     def buckets_of(self, copy: LogCopy) -> slice:
         first = copy.cache.buckets.start + geometry.buckets_in(copy.offset, self.bucket_bytes)
@@ -274,85 +214,6 @@ class Store:
         slots = twins.with_flags(self.index, slots, twins.EITHER_COPY)
         return np.compress(twins.lie_on(self.index, self.index.other_copies(slots), self.sound_caches), slots)
 
-    async def activate(self, known_losses: int = 0, known_generation: int = 0) -> None:
-        """Settles what recovery found, so that another crash finds the same, and opens an epoch.
-
-        Counting on from `known_losses` outranks a missing device that had gone on without these, and
-        from `known_generation` a newer copy of these.
-        """
-        log = self.log
-        await self._complete_twins()
-        if self.recovered.rewrites:
-            await log.flush()  # a draft that has been checked goes back without its doubt
-        for number, page in self.recovered.rewrites.items():
-            await log.write_pages(log.copies, number, page)
-        if mended := sum(number < self.recovered.flushed for number in self.recovered.rewrites):
-            logger.warning("repaired %d damaged pages of the log from its other copy", mended)
-        self.recovered.rewrites.clear()
-        for cache in self.caches.values():
-            if cache.damaged_superblocks:
-                logger.info("%s: rewriting a superblock from its other copy", cache.name)
-        await log.flush()
-        self.is_settled = True
-        generation = max(self.superblock.generation, known_generation)
-        await log.save(
-            new_epoch=True,
-            has_drafts=self.index.checksummed,
-            members=self._members(mended=False),
-            losses=known_losses,
-            generation=generation,
-        )
-        await self._tell_generations()
-        await log.commit()
-        await self._drop_spoiled()
-        await self.shed_doubted_copies()
-        if len(self.superblock.epochs) > MOST_EPOCHS or self._members(mended=True) != self.superblock.members:
-            await log.checkpoint()
-            await log.save(members=self._members(mended=True))
-
-    async def _complete_twins(self) -> None:
-        """In place, and before the batch is settled: until then its block's older copies still count."""
-        copies, self.recovered.arrivals.missing = self.recovered.arrivals.missing, []
-        begun = [
-            (cache, cache.device.begin(Op.WRITE, at, BLOCK_BYTES, data))
-            for cache, at, data in copies
-            if cache.working
-        ]
-        for cache, write in begun:
-            if error := await first_error([write]):
-                self.fail(cache, f"a write failed: {os.strerror(error)}")
-
-    async def _drop_spoiled(self) -> None:
-        slots = np.array(self.recovered.arrivals.spoiled, np.uint32)
-        for at in range(0, len(slots), VISIT_SLOTS):
-            await self.room(len(slots[at : at + VISIT_SLOTS]))
-            self.index.drop_slots(slots[at : at + VISIT_SLOTS], WORD_DIRTY)
-
-    def _members(self, mended: bool) -> tuple[Member, ...]:
-        """The members as they were found. One that had failed is live again once its log has no gaps."""
-        members = []
-        for cache in self.caches.values():
-            member = cache.member
-            if not cache.present:
-                member = replace(member, state="lost" if member.state != "joining" else "joining")
-            elif mended and cache.working and member.state == "failed":
-                member = replace(member, state="live")
-            members.append(replace(member, location=remembered(cache.location)))
-        return tuple(members)
-
-    async def stop(self) -> None:
-        """Ends with a checkpoint, which keeps what the policy has learnt and shortens the next start."""
-        if self.superblock.logged_slots() <= 1 << 24:
-            await self.log.checkpoint()
-        await self.log.commit()
-        await self.log.save(has_drafts=False)
-        await self._tell_generations()
-
-    async def _tell_generations(self) -> None:
-        """Lets each member know that the others have the generation just saved."""
-        if len(self.caches) > 1:
-            await self.log.save()
-
     def fail(self, cache: Cache, reason: str) -> None:
         if cache.failure is not None:
             return
@@ -372,7 +233,7 @@ class Store:
             self.on_failure(cache)
 
     def note_bad_block(self, slot: int, code: int) -> None:
-        cache = self._cache_of(slot)
+        cache = self.cache_of(slot)
         if not cache.present:
             return
         cache.device.errors += code == errno.EBADMSG

@@ -145,7 +145,8 @@ class Life:
             return Plan(caches, [(name, name) for name in names], {"cache_mode": "writeback"}, settings)
         named = world.ending != TAKEOVER and (world.cacheless or chance.random() < 0.2)
         names = [name for name in world.registered if named or name in world.to_name]
-        plan = Plan(caches, [(name, world.paths[name]) for name in names], trust=sorted(world.to_trust))
+        trusted = sorted(world.to_trust.intersection(world.registered))
+        plan = Plan(caches, [(name, world.paths[name]) for name in names], trust=trusted)
         if world.lame and world.ending != TAKEOVER:
             plan.without, plan.degraded = list(world.to_do_without), chance.random() < 0.3
             world.to_do_without = (

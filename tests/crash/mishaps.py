@@ -7,6 +7,7 @@ from fusecache.engine.host.handover import HANDOVER_BYTES, Handover
 from fusecache.engine.manage.offline import recover_pool
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
+from fusecache.store import lifecycle
 from fusecache.store.formatting import format_pool
 from tests.crash import checks
 from tests.crash.advice import ways_out
@@ -35,7 +36,7 @@ async def _in_the_log(world, name):
 
     tail = Handover(memoryview(bytearray(HANDOVER_BYTES))).tail()
     store = (await assemble(open_twin, list(world.members), [], tail, None)).store
-    await store.load()
+    await lifecycle.load(store)
     for number, record in store.catalogue.backings.items():
         if record.name == name:
             return list(record.samples), store.index.holdings(number)["dirty_blocks"] > 0

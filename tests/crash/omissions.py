@@ -17,6 +17,8 @@ from unittest.mock import patch
 import click
 import trio
 
+from fusecache.devices.core import CallbackIo, Op
+from fusecache.devices.writebuffer import WRITE_BUFFER_BYTES, share_write_buffer
 from fusecache.engine.backing.backing import Backing
 from fusecache.engine.backing.barrier import Barrier
 from fusecache.engine.backing.cached import Cached
@@ -46,11 +48,11 @@ from fusecache.engine.plan import Consent
 from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.engine.writeback.cleaner import Cleaner
-from fusecache.store import log
+from fusecache.store import lifecycle, log
+from fusecache.store.cache import Cache
 from fusecache.store.drafts import Drafts
 from fusecache.store.log import Log
 from fusecache.store.recovery import Recovery
-from fusecache.store.store import Store
 from tests.crash.simulator import Run
 from tests.crash.torture import failure_of
 from tests.crash.trials import ONE, SEVERAL, TRIALS, Trial
@@ -107,8 +109,16 @@ def keep_what_was_read_ahead(real, barrier, *arguments, **options):
     return real(forgetful, *arguments, **options)
 
 
-def only_the_first_device(real, drafts, cache, then):
-    return then() if cache.member.number else real(drafts, cache, then)
+def only_the_first_device(real, cache, fail, then):
+    return then() if cache.member.number else real(cache, fail, then)
+
+
+def past_the_write_buffer(real, cache, fail, then):
+    cache.device.inner.submit(CallbackIo(lambda error: then(), Op.FLUSH))
+
+
+def in_the_servers_own_memory(real, memory, guards):
+    real(bytearray(WRITE_BUFFER_BYTES), guards)
 
 
 def no_flush(skipped):
@@ -196,7 +206,7 @@ class Omission:
 # The second save of a stop matters only in a pool too large for the checkpoint that comes before it.
 OMISSIONS = {
     "flush of a batch": Omission(Log.flush, Log._write_batch),
-    "flush of what recovery found": Omission(Log.flush, Store.activate),
+    "flush of what recovery found": Omission(Log.flush, lifecycle.activate),
     "flush of the first superblock": Omission(log.write_superblock, Log._save, instead=no_flush(1)),
     "flush of the second superblock": Omission(
         log.write_superblock, Log._save, "remove a cache device", no_flush(2)
@@ -205,7 +215,13 @@ OMISSIONS = {
         Recovery._has_its_data, Recovery._replay_unmarked, instead=yes
     ),
     "flush of a draft": Omission(
-        Drafts.flush, Drafts._written, instead=lambda real, drafts, cache, then: then()
+        Cache.flush, Drafts._written, instead=lambda real, cache, fail, then: then()
+    ),
+    "end of buffered writes before a flush": Omission(
+        Cache.flush, Drafts._written, instead=past_the_write_buffer
+    ),
+    "buffered writes in a takeover": Omission(
+        share_write_buffer, Caches._share_write_buffer, instead=in_the_servers_own_memory
     ),
     "check of the last draft's data": Omission(Recovery._has_its_data, Recovery._replay_draft, instead=yes),
     "draft of an fsync": Omission(
@@ -297,7 +313,9 @@ OMISSIONS = {
         "start with traded addresses",
         lambda real, *arguments: real(*arguments[:-1]),
     ),
-    "second save of a start": Omission(Store._tell_generations, Store.activate, "old copy after a start"),
+    "second save of a start": Omission(
+        lifecycle._tell_generations, lifecycle.activate, "old copy after a start"
+    ),
     "check of a member's generation": Omission(
         refuse_old_member, assembly._cache_for, "old copy after a start", lambda real, *arguments: None
     ),
@@ -324,9 +342,9 @@ OMISSIONS = {
         lambda real, mirror: None,
         also=Mirror.follow_setting,
     ),
-    "flush of the second copy": Omission(Drafts.flush, Drafts._written, "mirror", only_the_first_device),
+    "flush of the second copy": Omission(Cache.flush, Drafts._written, "mirror", only_the_first_device),
     "second copy of what recovery accepts": Omission(
-        Store._complete_twins, Store.activate, "fsync of a mirror"
+        lifecycle._complete_twins, lifecycle.activate, "fsync of a mirror"
     ),
     "single copies sent home by an fsync": Omission(
         SingleCopies.send_home, Flushes.flush, "replacement in a mirror"

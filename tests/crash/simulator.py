@@ -26,7 +26,7 @@ CRAMPED_LIMITS = {
     "fusecache.engine.caches.reclaim.COPY_BLOCKS": 3,
     "fusecache.engine.caches.reclaim.LEAST_GATHERED_BLOCKS": 2,
     "fusecache.store.store.VISIT_SLOTS": 2,
-    "fusecache.store.store.MOST_EPOCHS": 2,
+    "fusecache.store.lifecycle.MOST_EPOCHS": 2,
     "fusecache.store.log.HURRY_PAGES": 1,
     "fusecache.store.logreader.CHUNK_PAGES": 3,
 }

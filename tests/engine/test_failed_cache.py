@@ -10,9 +10,9 @@ from fusecache.engine.image.attachment import grow
 from fusecache.engine.manage.register_cache import add_cache, remove_cache
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
+from fusecache.store import lifecycle
 from fusecache.store.index import WORD_PINNED
 from fusecache.store.log import Log
-from fusecache.store.store import Store
 from fusecache.store.superblock import read_label
 from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused
 
@@ -188,14 +188,14 @@ async def test_the_clean_blocks_of_a_device_that_was_left_behind_are_not_served(
 
 
 async def test_nor_are_they_after_a_crash_in_the_start_that_drops_them(autojump_clock, monkeypatch):
-    rig, activate = await write_after_one_failed_and_lose_the_other("writethrough"), Store.activate
+    rig, activate = await write_after_one_failed_and_lose_the_other("writethrough"), lifecycle.activate
 
     async def activate_and_die(*arguments):
         await activate(*arguments)
         raise ZeroDivisionError
 
     with monkeypatch.context() as patches, pytest.raises(ZeroDivisionError):
-        patches.setattr(Store, "activate", activate_and_die)
+        patches.setattr(lifecycle, "activate", activate_and_die)
         async with rig.image(plan=Plan(["c0"], without=["cache1"])):
             pass
     async with rig.image(plan=Plan(["c0"], without=["cache1"])) as image:

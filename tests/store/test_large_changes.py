@@ -17,6 +17,7 @@ from fusecache.errors import FusecacheError
 from fusecache.policy.base import BucketState
 from fusecache.policy.memory import Memory
 from fusecache.policy.registry import make_policy
+from fusecache.store import lifecycle
 from fusecache.store.geometry import BLOCK_BYTES, MAX_BACKINGS, WHOLE
 from fusecache.store.index import WORD_BLOCK, WORD_SECTORS_SHIFT
 from fusecache.tunables import POLICIES
@@ -194,8 +195,8 @@ async def test_the_blocks_of_a_first_cache_are_taken_in_a_few_at_a_time(autojump
     async with rig.image() as image:
         fill(image.store)
         blocks = image.cached.count("blocks")
-    stores, load = [], type(image.store).load
-    monkeypatch.setattr(type(image.store), "load", lambda store: stores.append(store) or load(store))
+    stores, load = [], lifecycle.load
+    monkeypatch.setattr(lifecycle, "load", lambda store: stores.append(store) or load(store))
     rig.caches = []
     rig.host.reboot()
     async with rig.pool() as pool:

@@ -17,7 +17,7 @@ from fusecache.engine.manage.start import open_pool
 from fusecache.engine.plan import Plan
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
-from fusecache.store import twins
+from fusecache.store import lifecycle, twins
 from fusecache.store.geometry import BLOCK_BYTES, SECTOR_BYTES, memory_bytes
 from fusecache.store.index import NOWHERE, WORD_DIRTY, WORD_LOST, WORD_TWIN
 from fusecache.store.logreader import LogReader
@@ -54,7 +54,7 @@ async def loaded(
             raise FusecacheError(
                 f"{assembly.strangers[0].device.location} belongs to another pool; name it alone"
             )
-        await assembly.store.load(accept_unreadable=True)
+        await lifecycle.load(assembly.store, accept_unreadable=True)
         yield assembly.store, assembly
     finally:
         for device in opened:

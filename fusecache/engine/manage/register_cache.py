@@ -24,6 +24,7 @@ from fusecache.engine.plan import Consent
 from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
+from fusecache.store import lifecycle
 from fusecache.store.cache import Cache
 from fusecache.store.geometry import MAX_BACKINGS, check_sizes
 from fusecache.store.index import WORD_BLOCK
@@ -62,7 +63,7 @@ async def add_cache(pool: Pool, location: str) -> None:
                     if assembly.store:
                         with pool.devices.guarding_caches(assembly.store.caches.values()):
                             await assembly.store.grow_table()
-                            await assembly.store.load()
+                            await lifecycle.load(assembly.store)
                     refuse_losses(assembly, [], lambda name: False)
                     if assembly.store:
                         await _adopt(pool, assembly.store)
@@ -138,7 +139,7 @@ async def _adopt(pool: Pool, store: Store) -> None:
         raise FusecacheError(f"that would make more than {MAX_BACKINGS} backing devices", errno.ENOSPC)
     await _refuse_if_outdated(pool, store)
     with pool.devices.guarding_caches(store.caches.values()):
-        await store.activate()
+        await lifecycle.activate(store)
     for twin in twins.values():
         if twin is not None:
             await _forget(store, twin)

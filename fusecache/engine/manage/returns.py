@@ -21,6 +21,7 @@ from fusecache.engine.manage import membership
 from fusecache.engine.pool import Pool
 from fusecache.engine.volume.holding import holding
 from fusecache.errors import FusecacheError
+from fusecache.store import lifecycle
 from fusecache.store.cache import Cache
 from fusecache.store.catalogue import Catalogue
 from fusecache.store.index import WORD_BLOCK
@@ -167,10 +168,11 @@ async def _start_anew(pool: Pool, old: Store, labels: dict[Cache, Label]) -> Non
     store = _successor(pool, old, labels)
     try:
         await store.grow_table()
-        await store.load(accept_unreadable=True)
+        await lifecycle.load(store, accept_unreadable=True)
         claims = [image.claim.current for image in pool.images.values()]
         ours = [claim for claim in claims if claim.pool == old.superblock.token]
-        await store.activate(
+        await lifecycle.activate(
+            store,
             max((claim.losses for claim in ours), default=0),
             max((claim.generation for claim in ours), default=0),
         )

@@ -21,6 +21,7 @@ from fusecache.engine.plan import Plan
 from fusecache.engine.pool import Pool
 from fusecache.engine.ranges import Ranges
 from fusecache.errors import FusecacheError
+from fusecache.store import lifecycle
 from fusecache.store.recovery import DamagedLogError, Progress
 from fusecache.text import quoted
 from fusecache.tunables import DEVICE_TUNABLES, POOL_TUNABLES, Value, apply_known, check_value
@@ -144,8 +145,11 @@ class _Start:
         assembly.degraded = plan.degraded or bool(degraded and store and store.superblock.mirrored)
         pool.caches.take_store(store)
         if store is not None:
-            await store.load(
-                takeover=pool.handover.takeover, accept_unreadable=plan.discard_dirty, progress=self.progress
+            await lifecycle.load(
+                store,
+                takeover=pool.handover.takeover,
+                accept_unreadable=plan.discard_dirty,
+                progress=self.progress,
             )
             apply_known(pool.settings, store.catalogue.settings)
         elif pool.handover.takeover:
@@ -191,7 +195,7 @@ class _Start:
                 store.fail(cache, "it had failed under the last server")
             elif cache.device.inner and cache.device.inner.read_only:
                 store.fail(cache, "it is read-only")
-        for cache in await store.find_dropped_writes():
+        for cache in await lifecycle.find_dropped_writes(store):
             store.fail(cache, "it has dropped writes of the last server")
         histories = [each.examined.facts.history for each in arrivals]
         claims = [each.claims[each.claim_name] for each in histories if each.claim_name in each.claims]
@@ -200,8 +204,8 @@ class _Start:
         generation = max((claim.generation for claim in ours), default=0)
         try:
             if not store.failed:
-                await store.activate(
-                    losses, generation + GENERATION_LEAP * (generation > store.superblock.generation)
+                await lifecycle.activate(
+                    store, losses, generation + GENERATION_LEAP * (generation > store.superblock.generation)
                 )
         except OSError as error:
             if not (pool.handover.takeover or self.plan.rescue):

@@ -10,6 +10,7 @@ from fusecache.engine.caches.assembly import dirty_ranges_on
 from fusecache.engine.image.image import Image
 from fusecache.engine.pool import Outcome, Pool
 from fusecache.engine.volume.holding import holding
+from fusecache.store import lifecycle
 from fusecache.turns import for_each
 from fusecache.units import format_size
 
@@ -46,7 +47,7 @@ async def stop(pool: Pool, ended: trio.Event) -> None:
         image.modified.settle()
     if pool.store is not None:
         with contextlib.suppress(OSError):
-            await pool.store.stop()
+            await lifecycle.stop(pool.store)
     await for_each(images, _leave_claim)
     pool.outcomes = _outcomes(pool)
     pool.handover.set_started(False)
