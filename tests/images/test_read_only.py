@@ -6,7 +6,7 @@ import os
 import pytest
 
 from fusecache_cli.mount_helper import mount_arguments
-from tests.mounts import read_at, run, write_at
+from tests.mounts import read_at, run, wait_until, write_at
 
 OLD, NEW = b"old " * 4096, b"new " * 2048
 DIRTY = ("--mode", "writeback", "--set", "writeback_running=0")
@@ -39,7 +39,8 @@ def test_dirty_data_is_shown_and_kept_for_a_later_mount(scratch):
         with pytest.raises(OSError):
             mount.write(f"data/{file}", value)
         assert "without --read-only" in mount.read("last_error")
-    assert mount.status()["problems"] == [] and mount.device()["dirty_bytes"] == len(NEW)
+    wait_until(lambda: mount.status()["problems"] == [], "the successor to open the backing file")
+    assert mount.device()["dirty_bytes"] == len(NEW)
     assert mount.device()["writeback"]["state"] == "paused"
     assert "stays in the cache" in mount.umount().stderr
     assert (backing.stat().st_mtime_ns, read_at(backing, 0, len(OLD))) == (before, OLD)

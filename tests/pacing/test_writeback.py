@@ -228,6 +228,21 @@ async def test_a_device_that_works_in_parallel_is_given_a_deep_queue(autojump_cl
             await image.drain()
 
 
+async def test_paced_writeback_goes_in_parcels_though_its_device_is_sampled(autojump_clock, monkeypatch):
+    async with slow_rig(Latency(0.0001), cache=32 * MIB).image("writeback", writeback_running=0) as image:
+        await scatter(image, 2000)
+        sizes, write_runs = [], image.cleaner.write_runs
+        monkeypatch.setattr(
+            image.cleaner,
+            "write_runs",
+            lambda runs, *rest: sizes.append(len(runs)) or write_runs(runs, *rest),
+        )
+        await image.set("writeback_rate_minimum", 1600)
+        await image.set("writeback_running", 1)
+        await trio.sleep(20)
+        assert sum(sizes) == 2000 and len(sizes) < 200
+
+
 async def test_a_cache_full_of_clean_data_absorbs_a_burst_at_its_own_speed(autojump_clock):
     rig = slow_rig()
     async with rig.image("writeback", sequential_cutoff=0) as image:

@@ -25,6 +25,11 @@ cdef class Router(Handler):
     def requests(self):
         return self.counters.requests
 
+    @property
+    def backing_reads(self):
+        """For misses; not those that sample the device."""
+        return self.counters.backing_reads
+
     def set_pins(self, ranges):
         self.pins, self.pin_count = np.array(sorted(ranges), np.uint64).reshape(-1, 2), len(ranges)
 

@@ -21,10 +21,9 @@ SETTLE_SECONDS = 1.0
 READERS_LINGER_SECONDS = 5.0  # after a miss, the next is expected for so long
 QUEUE_SECONDS = 0.01  # what the first miss after a quiet time may find ahead of it
 HURRIED_QUEUE_SECONDS = 0.05
-SHARED_QUEUE_SECONDS = 0.001  # what each miss may find ahead of it, while writers wait too
 MOST_QUEUED_PART = 0.025  # of a crowded pool
 MOST_YIELD_SECONDS = 0.05
-PARCELS = 2  # a deep queue is filled in so many, since a task for each run would cost more than its write
+PARCELS = 4  # a deep queue is filled in so many, since a task for each run would cost more than its write
 BLOCKS_PER_PLACE = 64  # a long run takes several places in the queue, which bounds the memory under way
 
 
@@ -67,7 +66,7 @@ class WritebackQueue:
         self._depth = Depth()
         self._writes = self._transfers = 0
         self._busy_since = 0.0
-        self._read_at, self._read_bytes = -math.inf, 0
+        self._read_at, self._reads = -math.inf, 0
         self._slots = trio.lowlevel.ParkingLot()
 
     @property
@@ -112,14 +111,17 @@ class WritebackQueue:
                 writes.note(error)
             writes.batch.recount()
 
-    async def room(self, hurried: bool, late: bool = False) -> int:
-        """Waits until the device has room, and says for how many runs. `late` is far behind the pace."""
+    async def room(self, hurried: bool, paced: bool = False, late: bool = False) -> int:
+        """Waits until the device has room, and says for how many runs. `late` is far behind the pace.
+
+        A `paced` queue runs dry between its parcels anyway, so each may fill it.
+        """
         while self._writes >= (limit := self._depth_limit(hurried)):
             await self._slots.park()
         if not (hurried or late) and self._volume.backing.reads_under_way:
             # Misses go first, but not for ever: a steady reader must not stop writeback.
             await trio.sleep(min(self._depth.latency, MOST_YIELD_SECONDS))
-        return max(1, limit // PARCELS) if self._writes else limit
+        return limit if paced and not self._writes else max(1, limit // PARCELS)
 
     def send(self, writes: BatchWrites, parcel: list[Run]) -> int:
         """Starts its writes, and returns its blocks."""
@@ -131,12 +133,12 @@ class WritebackQueue:
 
     def _depth_limit(self, hurried: bool) -> int:
         device, now = self._volume.backing, trio.current_time()
-        if device.reads_under_way or device.read_bytes != self._read_bytes:
-            self._read_at, self._read_bytes = now, device.read_bytes
+        if self._volume.backing_reads != self._reads:
+            self._read_at, self._reads = now, self._volume.backing_reads
         if now - self._read_at < READERS_LINGER_SECONDS:
             # After a miss, a device gets only as many writes as it does side by side. With no more writes
             # than reads in its queue, a disk takes at most twice as long over the next miss.
-            return max(1, device.reads_under_way, self._depth.limit(hurried * SHARED_QUEUE_SECONDS) + hurried)
+            return max(1, device.reads_under_way, self._depth.limit(0) + hurried)
         return max(2, self._depth.limit(self._queue_seconds() if hurried else QUEUE_SECONDS))
 
     def _queue_seconds(self) -> float:

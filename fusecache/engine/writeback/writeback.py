@@ -305,7 +305,7 @@ class Writeback:
             if gear in STANDING or emptying != (gear in EMPTYING) or writes.device_gone:
                 return cursor.has_strayed
             late = gear == Gear.PACED and self.next_io < -LATE_SECONDS
-            most_runs = await self.queue.room(gear in (Gear.HURRIED, Gear.DEGRADED), late)
+            most_runs = await self.queue.room(gear in (Gear.HURRIED, Gear.DEGRADED), self._paced, late)
             if self._paced:
                 most_blocks = math.ceil(self._pacer.bytes_per_second * PARCEL_SECONDS / BLOCK_BYTES)
                 blocks = self.queue.send(writes, cursor.take(most_runs, min(most_blocks, MOST_PARCEL_BLOCKS)))
