@@ -64,7 +64,7 @@ def cold(rig: Rig) -> None:
     size_bytes = rig.settings.size(4 * GIB)
     backing = rig.written_file(rig.disk, size_bytes)
     mount = Mount(rig, formatted(rig, rig.tmpfs, size_bytes // 16), [backing])
-    field = [mount.contender(), contenders.bare(backing)]
+    field = [mount.contender(), contenders.limit(rig, backing), contenders.bare(backing)]
     report.details(take_turns(field, [READ_1, READ_16], rig.settings), BARE)
     report.note(f"{_share_of(mount, 'miss_bytes'):.0%} of the reads missed.")
 
@@ -117,7 +117,8 @@ def mixed(rig: Rig) -> None:
     mount = Mount(rig, formatted(rig, rig.disk, size_bytes // 4), [backing], *KEEP_ALL)
     measure(mount.contender(size_bytes=size_bytes // 2), LARGE_READ)
     measure(mount.contender(), MIXED, 3 * rig.settings.seconds)
-    field = [mount.contender(), contenders.bare(rig.written_file(rig.disk, size_bytes))]
+    alone = rig.written_file(rig.disk, size_bytes)
+    field = [mount.contender(), contenders.limit(rig, alone), contenders.bare(alone)]
     before = [mount.total(figure) for figure in ("hit_bytes", "miss_bytes")]
     report.details(take_turns(field, [MIXED], rig.settings, longer=3), BARE)
     hits, misses = mount.total("hit_bytes") - before[0], mount.total("miss_bytes") - before[1]

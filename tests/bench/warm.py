@@ -4,6 +4,9 @@ Where the time goes: at depth 16, three quarters of the server's is the kernel's
 limit goes in equal parts to waking the client, to Python objects and to the index's cache misses. Replies in
 bursts, requests in batches with the index prefetched, and other ways of polling gain nothing. In 1 MiB reads
 the kernel's two copies take most of the time, and the checksums about a tenth.
+
+Why depth 16 swings: the rate follows how often the client sleeps, since the server pays for each wake-up. A
+server that outruns its client saves nearly all of them, and one that shares its core gets half the rate.
 """
 
 import os
