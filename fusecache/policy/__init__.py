@@ -1,1 +1,1 @@
-"""What to admit, bypass and evict. No I/O, and no clock of its own."""
+"""What to admit, bypass, read ahead and evict. No I/O, and no clock of its own."""

@@ -76,7 +76,7 @@ class Timeline:
 
     `pool` has `seconds` and `in_use` (percent). A device has its `dirty` and `target` bytes, the `rate` that
     the controller asks for with its `integral` term (bytes a second), the bytes `drained` in that row, and
-    the throttle's `ratio` (NaN while it is not throttled) and `bandwidth`.
+    the throttle's `ratio` (NaN while it is not throttled).
     """
 
     pool: Series = field(default_factory=Series)

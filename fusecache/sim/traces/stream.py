@@ -46,7 +46,7 @@ class TraceError(FusecacheError):
 
 
 def read_bytes(path: str, progress: Progress | None) -> Iterator[bytes]:
-    """Pieces of about PIECE_BYTES that end anywhere."""
+    """Unpacked, in pieces of up to PIECE_BYTES that end anywhere."""
     with _open(path) as file:
         head, pieces = peek(_stored(file, progress))
         for _ in range(MOST_LAYERS):
@@ -187,5 +187,8 @@ def _wide_encoding(head: bytes) -> str | None:
     if 0 not in odd and even.count(0) > len(even) // 2:
         return "utf-16-be"
     if 0 in head[:512]:
-        raise TraceError("this is a binary file, not a trace; traces are text, plain or in gzip, xz or zstd")
+        raise TraceError(
+            "this is a binary file, not a trace; "
+            "give text or blktrace's output, plain or in gzip, xz, zstd or bzip2"
+        )
     return None
