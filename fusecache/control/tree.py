@@ -23,8 +23,8 @@ TreePath = tuple[str, ...]
 """The names from MNT/control down to a node; () is MNT/control. It never leads through a link."""
 
 # Under a page, so that the first piece of a longer text that stdio or the kernel splits is refused too.
-MAX_LIST_BYTES = 120 << 10  # of ranges, and only with a tag at the end to show that stdio has not cut it
 MAX_WRITE_BYTES = 4000
+MAX_LIST_BYTES = 120 << 10  # of ranges, and only with a tag at the end to show that stdio has not cut it
 
 _FRAME = {(), ("block",), ("fs",), ("fs", "bcache")}
 

@@ -31,7 +31,6 @@ class Caller:
     """Who opened the file that is being written."""
 
     uid: int
-    gid: int
     pid: int
 
 

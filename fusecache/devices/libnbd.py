@@ -15,6 +15,7 @@ import cffi
 
 from fusecache.devices.uri import NbdUri
 from fusecache.errors import FusecacheError
+from fusecache.units import SECTOR_BYTES
 
 LIBRARY = "libnbd.so.0"
 READING, WRITING = 1, 2
@@ -25,7 +26,6 @@ SILENCE_SECONDS = 30  # after which a host that acknowledges nothing counts as g
 FOR_EVER_MS = 2**31 - 1
 TCP_RTO_MAX_MS = 44  # Linux 6.15; without it, the pause between two retransmissions grows to two minutes
 LONGEST_RETRANSMISSION_PAUSE_MS = 10_000
-SECTOR_BYTES = 512
 
 ffi = cffi.FFI()
 ffi.cdef("""

@@ -113,6 +113,6 @@ class ControlFiles:
     def _file(self, handle: int) -> OpenFile:
         if handle not in self._open:
             # An earlier server opened it. For writing, only the mount's owner or root could have asked.
-            owner = Caller(os.getuid(), os.getgid(), 0)
+            owner = Caller(os.getuid(), 0)
             self._open[handle] = OpenFile(self.path_of(handle >> SERIAL_BITS), owner)
         return self._open[handle]

@@ -14,7 +14,7 @@ from fusecache.errors import FusecacheError
 from fusecache.fs import mounting, users, verdict
 from fusecache.fs.loops import loops_over
 from fusecache.fs.mounttable import mounts, our_mount_at
-from fusecache.fs.session import SERVER_NAME
+from fusecache.fs.session import find_supervisor
 from fusecache.syscalls import pidfd_open
 from fusecache.text import printable, shell_word
 
@@ -77,7 +77,7 @@ def unmount_and_wait(
     A copy of the mount in another namespace keeps the server alive. If it `is_idle`, it is told to stop.
     From another PID namespace both are out of reach, and so is their verdict.
     """
-    mount, pid = our_mount_at(mountpoint), _supervisor_of(server_pid)
+    mount, pid = our_mount_at(mountpoint), find_supervisor(server_pid)
     with contextlib.ExitStack() as stack:
         supervisor = place = None
         if pid is not None:
@@ -181,11 +181,3 @@ def _busy(mountpoint: str, found: list[str]) -> FusecacheError:
         "Stop the processes, unmount the filesystems, detach other loop devices (`losetup -d`), and retry.",
         errno.EBUSY,
     )
-
-
-def _supervisor_of(server_pid: int) -> int | None:
-    with contextlib.suppress(OSError):
-        name, _, rest = Path(f"/proc/{server_pid}/stat").read_bytes().partition(b"(")[2].rpartition(b")")
-        if name == SERVER_NAME:
-            return int(rest.split()[1])
-    return None

@@ -2,13 +2,12 @@
 
 import json
 import os
-from pathlib import Path
 from typing import NamedTuple
 
 from fusecache import syscalls
 from fusecache.errors import FusecacheError
 from fusecache.fs import logs, verdict
-from fusecache.fs.session import SERVER_NAME, Options
+from fusecache.fs.session import Options, find_supervisor
 from fusecache.statedir import state_directory
 
 NAME = "fusecache-invocation"
@@ -39,13 +38,9 @@ def publish(options: Options, log_fd: int | None) -> None:
 
 
 def supervisor_of(server_pid: int) -> int:
-    try:
-        name, _, rest = Path(f"/proc/{server_pid}/stat").read_bytes().partition(b"(")[2].rpartition(b")")
-    except FileNotFoundError:
-        name = rest = b""
-    if name != SERVER_NAME:
+    if (pid := find_supervisor(server_pid)) is None:
         raise FusecacheError("the pool's processes cannot be seen from here; run this where it was mounted")
-    return int(rest.split()[1])
+    return pid
 
 
 def read(supervisor_pid: int) -> Invocation:

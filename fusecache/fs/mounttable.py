@@ -7,7 +7,7 @@ import stat
 from pathlib import Path
 from typing import NamedTuple
 
-from fusecache.devices.probing import attribute, glance
+from fusecache.devices.probing import attribute, glance, sysfs_folder
 from fusecache.devices.uri import PATH_PARAMETERS, NbdUri, is_uri
 from fusecache.errors import FusecacheError
 from fusecache.text import printable
@@ -72,7 +72,7 @@ def block_device_under(fd: int) -> int | None:
 
 def disks_under(device: int) -> list[Path]:
     """The sysfs folders of a block device and of all that it is a partition or a volume of."""
-    folders = [Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}").resolve()]
+    folders = [sysfs_folder(device)]
     for folder in folders:
         if (folder / "partition").exists():
             folders.append(folder.parent)

@@ -139,7 +139,7 @@ class Operations(pyfuse3.Operations):
     @handler
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         if is_control(inode):
-            handle = self._control.open(inode, flags, Caller(ctx.uid, ctx.gid, ctx.pid))
+            handle = self._control.open(inode, flags, Caller(ctx.uid, ctx.pid))
             return FileInfo(fh=handle, direct_io=True, keep_cache=False)
         image = self._images.at(inode)
         if self._tree.is_leaving(image.name):

@@ -1,9 +1,11 @@
 """What outlives a server: the user's request, the supervisor's descriptors, and a little shared memory."""
 
+import contextlib
 import mmap
 import signal
 import time
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 from fusecache.engine.plan import Plan
@@ -14,6 +16,15 @@ from fusecache.syscalls import memfd_create
 
 SERVER_NAME = b"fusecache-serve"  # in ps and top
 SEAM_BYTES = 64 << 10  # room for over a hundred; see seams.py
+
+
+def find_supervisor(server_pid: int) -> int | None:
+    """None if that process is no server, or cannot be seen from here."""
+    with contextlib.suppress(OSError):
+        name, _, rest = Path(f"/proc/{server_pid}/stat").read_bytes().partition(b"(")[2].rpartition(b")")
+        if name == SERVER_NAME:
+            return int(rest.split()[1])
+    return None
 
 
 def stop_signals() -> list[signal.Signals]:

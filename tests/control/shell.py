@@ -59,7 +59,7 @@ class Shell:
                 yield from self.walk((*directory, name))
 
     async def echo(self, value, path, uid=None, pid=None):
-        caller = Caller(os.getuid() if uid is None else uid, 0, pid or os.getpid())
+        caller = Caller(os.getuid() if uid is None else uid, pid or os.getpid())
         await self.tree.write(self.resolve(path), os.fsencode(f"{value}\n"), caller)
 
     async def refused(self, value, path, **caller):

@@ -216,7 +216,7 @@ async def test_a_bug_behind_a_file_fails_that_write_alone(autojump_clock, monkey
 )
 def test_a_device_is_named_in_any_usual_way(text, expected):
     name, location, mode = expected
-    write = Write("register_dev", text, Caller(0, 0, os.getpid()))
+    write = Write("register_dev", text, Caller(0, os.getpid()))
     assert write.registration() == (name, location.format(cwd=os.getcwd()), mode)
 
 
