@@ -17,7 +17,9 @@ SHORT_NAMES = {
 }
 
 # Numbers whose unit decides what a suffix means: `5m` is five minutes, `4M` is 8192 sectors.
-_IN_SECONDS = {"io_timeout", "writeback_delay", "writeback_rate_update_seconds"}
+_IN_SECONDS = {"io_timeout", "writeback_delay"} | {
+    name for name in (*DEVICE_TUNABLES, *POOL_TUNABLES) if name.endswith("_seconds")
+}
 _IN_SECTORS = {"writeback_rate", "writeback_rate_minimum", "writeback_rate_maximum", "cache_priority_rescale"}
 _IN_PERCENT = {"writeback_percent", "cutoff_writeback", "cutoff_writeback_sync"}
 

@@ -84,6 +84,8 @@ def test_ranges_and_times_are_read():
         ("writeback_running", "7", 1),
         ("writeback_percent", "20 %", 20),
         ("writeback_delay", "5m", 300),
+        ("scrub_dirty_seconds", "5m", 300),
+        ("scrub_dirty_seconds", "6h", 21600),
         ("writeback_rate", "2048", 2048),
         ("writeback_rate", "512.0k", 1024),
         ("writeback_rate", "4.0M/sec", 8192),
