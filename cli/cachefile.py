@@ -2,20 +2,13 @@
 
 import contextlib
 import errno
-import fcntl
 import os
-import struct
 from collections.abc import Iterator
 
 from fusecache.errors import FusecacheError
-from fusecache.syscalls import fsync_path
+from fusecache.syscalls import forbid_copy_on_write, fsync_path
 from fusecache.text import printable
 from fusecache.units import format_size
-
-# From linux/fs.h. The requests are declared with a long, though the kernel moves an int.
-_LONG = struct.calcsize("l") << 16
-FS_IOC_GETFLAGS, FS_IOC_SETFLAGS = 0x80006601 | _LONG, 0x40006602 | _LONG
-FS_NOCOW_FL = 0x00800000
 
 
 @contextlib.contextmanager
@@ -28,7 +21,7 @@ def created(path: str) -> Iterator[None]:
         way_out = "make its directory first" if error.errno == errno.ENOENT else "choose another place"
         raise FusecacheError(f"cannot create {printable(path)}: {error.strerror}; {way_out}") from None
     try:
-        _overwrite_in_place(descriptor)
+        forbid_copy_on_write(descriptor)
         yield
     except BaseException:
         os.unlink(path)
@@ -79,13 +72,6 @@ def _reserve(descriptor: int, size_bytes: int) -> None:
     except OSError as error:
         if error.errno != errno.EOPNOTSUPP:
             raise
-
-
-def _overwrite_in_place(descriptor: int) -> None:
-    """On btrfs, reserved space serves only the first write unless the empty file opts out of copying."""
-    with contextlib.suppress(OSError):
-        (flags,) = struct.unpack_from("I", fcntl.ioctl(descriptor, FS_IOC_GETFLAGS, bytes(8)))
-        fcntl.ioctl(descriptor, FS_IOC_SETFLAGS, struct.pack("II", flags | FS_NOCOW_FL, 0))
 
 
 def _sync_directory(path: str) -> None:

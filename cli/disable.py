@@ -5,8 +5,8 @@ import os
 import click
 
 from fusecache.text import printable
-from fusecache_cli.enable import note
 from fusecache_cli.live import mnt_argument
+from fusecache_cli.notes import note
 
 
 @click.command("disable")

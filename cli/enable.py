@@ -5,8 +5,9 @@ from pathlib import Path
 
 import click
 
-from fusecache.text import printable, printable_lines, redacted, shell_word
+from fusecache.text import printable, printable_lines, shell_word
 from fusecache_cli.live import mnt_argument
+from fusecache_cli.notes import note
 
 
 @click.command("enable")
@@ -62,7 +63,3 @@ def remind(mnt: str) -> None:
 
     if system.place(files.record_path(mountpoint := os.path.realpath(mnt))).exists():
         note(f"run `fusecache enable {shell_word(mountpoint)}` again, so that the next boot knows of this")
-
-
-def note(text: str) -> None:
-    click.echo(f"fusecache: {printable_lines(redacted(text))}", err=True)

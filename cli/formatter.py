@@ -32,7 +32,7 @@ class Request:
     reserve: bool
     force: bool
     discard_dirty: bool
-    mirror: bool = False
+    mirror: bool
 
 
 def planned_sizes(paths: Sequence[str], size_bytes: int | None) -> dict[str, int]:

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import click
 
 from fusecache.errors import FusecacheError
-from fusecache.text import printable, printable_lines, redacted
+from fusecache.text import printable
+from fusecache_cli.notes import note
 
 # Each command is `command` in the module of its name, which is imported only when it is needed.
 SECTIONS = {
@@ -89,7 +90,7 @@ def run(args: Sequence[str], command: click.Command = fusecache) -> int:
         return BAD_USAGE
     except click.UsageError as error:
         path = error.ctx.command_path if error.ctx else "fusecache"
-        _complain(f"{' '.join(error.format_message().split())}\nSee `{path} --help`.")
+        note(f"{' '.join(error.format_message().split())}\nSee `{path} --help`.")
         return BAD_USAGE
     except SystemExit:
         raise
@@ -114,23 +115,19 @@ def _explain(error: BaseException) -> None:
             # The reader has gone, as with `| head`. Python would complain again when it flushes at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         case KeyboardInterrupt() | click.Abort():
-            _complain("interrupted")
+            note("interrupted")
         case FusecacheError():
-            _complain(str(error))
+            note(str(error))
         case click.ClickException():
-            _complain(error.format_message())
+            note(error.format_message())
         case OSError(filename=str() | bytes() | os.PathLike() as path):
-            _complain(f"{printable(os.fsdecode(path))}: {error.strerror}")
+            note(f"{printable(os.fsdecode(path))}: {error.strerror}")
         case OSError():
-            _complain(error.strerror or str(error))
+            note(error.strerror or str(error))
         case MemoryError():
-            _complain("out of memory. Free some, or raise this process's limit")
+            note("out of memory. Free some, or raise this process's limit")
         case _:
-            _complain(f"internal error: {error!r}\nPlease report it. FUSECACHE_TRACEBACK=1 shows where.")
-
-
-def _complain(message: str) -> None:
-    click.echo(f"fusecache: {printable_lines(redacted(message))}", err=True)
+            note(f"internal error: {error!r}\nPlease report it. FUSECACHE_TRACEBACK=1 shows where.")
 
 
 def prepare_process() -> None:

@@ -6,9 +6,10 @@ from pathlib import Path
 import click
 
 from fusecache.errors import FusecacheError
-from fusecache.text import printable, printable_lines, redacted
+from fusecache.text import printable
 from fusecache.values import parse_assignments
 from fusecache_cli.live import mnt_argument
+from fusecache_cli.notes import note
 from fusecache_cli.params import BACKING, LOCATION, MODE, SETTING, NamedDevice, ways_out
 from fusecache_cli.progress import late_progress
 
@@ -59,6 +60,7 @@ def command(
       fusecache mount /mnt/fc --cache /ssd/cache.bin \\
           --backing data=/hdd/disk.img --mode writeback
     """
+    from fusecache.control.writes import default_name
     from fusecache.engine.plan import Plan
     from fusecache.fs import launch, logs
     from fusecache.fs.session import Options
@@ -69,10 +71,10 @@ def command(
     except FusecacheError as error:
         raise click.UsageError(str(error)) from None
     for text in assignments.notes:
-        _note(text)
+        note(text)
     plan = Plan(
         caches=list(caches),
-        backings=[_complete(backing) for backing in backings],
+        backings=[(name or default_name(location), location) for name, location in backings],
         device_settings=assignments.device | ({"cache_mode": mode} if mode else {}),
         pool_settings=assignments.pool,
         without=list(without),
@@ -85,9 +87,9 @@ def command(
     )
     options = Options(os.path.realpath(mnt), plan, allow_other=allow_other, fast_path=not no_fast_path)
     state = state_directory()
-    launch.prepare_mountpoint(options, [str(state), *([log_path] if log_path else [])], _note)
+    launch.prepare_mountpoint(options, [str(state), *([log_path] if log_path else [])], note)
     if not caches:
-        _note("no --cache is named, so nothing is cached until `fusecache register MNT --cache CACHE`")
+        note("no --cache is named, so nothing is cached until `fusecache register MNT --cache CACHE`")
     log_fd = logs.open_log(Path(log_path)) if log_path else None
     if foreground:
         launch.run_in_foreground(options, log_fd)
@@ -95,16 +97,7 @@ def command(
         default = logs.default_log_path(state, options.mountpoint)
         log_fd = _open_default_log(default) if log_fd is None else log_fd
         with late_progress("Reading the index") as report:
-            launch.run_as_daemon(options, log_fd, _note, report)
-
-
-def _complete(backing: NamedDevice) -> tuple[str, str]:
-    """The server has another working directory, so the paths in a URI become absolute too."""
-    from fusecache.control.writes import default_name
-    from fusecache.devices.uri import NbdUri, is_uri
-
-    name, location = backing
-    return name or default_name(location), NbdUri(location).full if is_uri(location) else location
+            launch.run_as_daemon(options, log_fd, note, report)
 
 
 def _open_default_log(path: Path) -> int:
@@ -113,9 +106,5 @@ def _open_default_log(path: Path) -> int:
     try:
         return open_log(path)
     except OSError as error:
-        _note(f"no log is kept, as {printable(str(path))} cannot be written ({error.strerror}); see --log")
+        note(f"no log is kept, as {printable(str(path))} cannot be written ({error.strerror}); see --log")
         return os.open(os.devnull, os.O_WRONLY)
-
-
-def _note(text: str) -> None:
-    click.echo(f"fusecache: {printable_lines(redacted(text))}", err=True)

@@ -6,6 +6,7 @@ import click
 
 from fusecache.text import printable
 from fusecache_cli.live import mnt_argument
+from fusecache_cli.notes import note
 from fusecache_cli.params import BACKING, LOCATION, MODE, SIZE, NamedDevice
 
 
@@ -37,7 +38,7 @@ def command(
     from fusecache.fs.mounttable import lies_in
     from fusecache_cli.boot import system
     from fusecache_cli.boot.assembly import Setup
-    from fusecache_cli.enable import enable, note
+    from fusecache_cli.enable import enable
 
     mountpoint, folder = os.path.realpath(mnt), None if folder is None else os.path.realpath(folder)
     if folder and (lies_in(folder, mountpoint) or lies_in(mountpoint, folder)):

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import math
 import os
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
@@ -68,9 +69,9 @@ def command(
     The real engine runs in writeback mode, in virtual time, and holds no data.
     A TRACE is a CSV (time_us,op,offset,length), a public trace such as MSR
     Cambridge's, or the output of blktrace, blkparse or fio, plain or
-    compressed; `-` is standard input. It is
-    replayed on disks that take no time, unless --latency or a --disk option
-    is given. That takes much longer, and so does --plot.
+    compressed; `-` is standard input. It is replayed on disks that take no
+    time, unless --latency or a --disk option is given. That takes much longer,
+    and so does --plot.
 
     A load is described in fio's words: rw, bs, iodepth, rate_iops, rwmixread,
     random_distribution, fsync, offset, size, startdelay, runtime and name.
@@ -145,7 +146,7 @@ def _check_plot(path: str) -> None:
 def _disk(size: int, iops: float | None, speed: int | None) -> "DiskModel":
     from fusecache.sim.timed import DiskModel
 
-    if size < 4096 or speed == 0 or iops != iops:
+    if size < 4096 or speed == 0 or math.isnan(iops or 0):
         raise click.UsageError("A disk needs a size of at least 4k, and a speed above 0.")
     return DiskModel(size - size % 4096, iops or DiskModel.iops, speed or DiskModel.bytes_per_second)
 

@@ -55,7 +55,7 @@ def command(mnt: str, keep_dirty: bool, discard_of: tuple[str, ...], discard_dir
     if pool.get("read_only") and pool["dirty_bytes"] and not (discard_dirty or discard_of):
         keep_dirty = True
     ending.refuse_if_busy(mountpoint)
-    _is_idle(client)
+    _is_idle(client)  # for its refusal, which must come before anything changes
     if not keep_dirty:
         _drain(client, discard_of, discard_dirty)
     # A loop device writes out its own page cache as it goes.

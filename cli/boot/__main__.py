@@ -42,7 +42,7 @@ def serve(mountpoint: str, caches: tuple[str, ...], backings: tuple[str, ...], f
     with contextlib.suppress(FileExistsError):  # a dead mount is no folder to makedirs
         os.makedirs(mountpoint)
     if any(each.startswith(members.PREFIX) for each in caches):
-        _settle()
+        system.settle()
     devices = [f"--cache={members.path_of(each)}" for each in caches]
     # To name a disk that is away would refuse the whole pool.
     devices += [f"--backing={each}" for each in backings if os.path.exists(each.rpartition("=")[2])]
@@ -65,7 +65,7 @@ def attach(image: str, sector_bytes: str) -> int:
     mountpoint, name = os.path.split(image)
     await_device(Client(mountpoint), name)
     status = cli.run(["loop", f"--sector-size={sector_bytes}", "--", mountpoint, name])
-    _settle()  # udev may read the partitions anew, which removes them for a moment
+    system.settle()  # udev may read the partitions anew, which removes them for a moment
     return status
 
 
@@ -76,11 +76,6 @@ def detach(image: str) -> None:
         if loop.is_claimed():  # a filesystem that could not be unmounted is about to lose its disk
             os.sync()
         loop.release()
-
-
-def _settle() -> None:
-    with contextlib.suppress(FusecacheError):
-        system.run("udevadm", "settle", "--timeout=60")
 
 
 def _adopt(mountpoint: str) -> int:

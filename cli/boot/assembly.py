@@ -164,8 +164,7 @@ class Setup:
             return loops[0]
         loop = Loop(self._fusecache("loop", "--", self._mountpoint, self._name).strip(), self._image)
         self._undo.append(loop.release)
-        with contextlib.suppress(FusecacheError):  # udev may read the partitions anew
-            system.run("udevadm", "settle", "--timeout=60")
+        system.settle()  # udev may read the partitions anew
         return loop
 
     def _mount(self, loop: Loop, folder: str) -> None:

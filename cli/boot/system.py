@@ -1,5 +1,6 @@
 """The machine's configuration, and the programs that read it."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -50,6 +51,12 @@ def run(*command: str) -> str:
 
 def unit_property(unit: str, name: str) -> str:
     return run("systemctl", "show", "--value", f"--property={name}", "--", unit).strip()
+
+
+def settle() -> None:
+    """Waits for udev to work off its events, if it runs."""
+    with contextlib.suppress(FusecacheError):
+        run("udevadm", "settle", "--timeout=60")
 
 
 def reload(devices: list[str]) -> None:

@@ -1,23 +1,19 @@
 """The host's claims, and their files in the state directory. docs/format.md has the layout."""
 
 import contextlib
-import fcntl
 import hashlib
 import os
-import struct
 from pathlib import Path
 from typing import Literal
 
 import msgspec
 
-from fusecache.devices.probing import filesystem_of
 from fusecache.store.checksum import checksum
-from fusecache.syscalls import fsync_path
+from fusecache.syscalls import forbid_copy_on_write, fsync_path
 from fusecache.text import printable
 
 SLOT_BYTES = 2048
 UNKNOWN_POOL = -1  # of a claim that cannot be read
-FS_IOC_SETFLAGS, FS_NOCOW_FL = 0x40086602, 0x00800000
 
 Trust = Literal["all", "dirty", "nothing"]
 
@@ -109,9 +105,7 @@ def _create(path: Path, content: bytes) -> None:
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     draft = path.with_suffix(".new")
     with draft.open("wb") as file:
-        if filesystem_of(file.fileno()) == "btrfs":  # or a write in place would need free space
-            with contextlib.suppress(OSError):
-                fcntl.ioctl(file, FS_IOC_SETFLAGS, struct.pack("l", FS_NOCOW_FL))
+        forbid_copy_on_write(file.fileno())
         file.write(content)
     fsync_path(draft)
     draft.replace(path)
