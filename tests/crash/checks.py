@@ -60,7 +60,7 @@ def _facts_are_old_or_new(life):
         facts = {subject: values | world.facts.get(subject, values) for subject, values in facts.items()}
     world.facts = facts
     caches = {cache.location for cache in pool.caches}
-    if (caches ^ set(world.members)) - {world.moving, world.lame, *world.forsaken}:
+    if (caches ^ set(world.members)) - {world.moving, world.lame, *world.forsaken, *world.may_be_replaced}:
         raise BrokenPromise(f"the pool has {sorted(caches)}, not {world.members}")
 
 

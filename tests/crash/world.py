@@ -197,6 +197,7 @@ class World:
     moving: str | None = None  # the cache device that is being added or removed
     # Failed cache devices, which leave with the last that works, and stay as they are.
     forsaken: frozenset = frozenset()
+    may_be_replaced: frozenset = frozenset()  # members of a mirror that were struck as another device came
     warm: dict = field(default_factory=dict)  # name: the clean blocks that a start must find
     troubled: bool = False  # a fault has struck this mount; `causes` says what that excuses
     vouched_at: dict = field(default_factory=dict)  # name: when no write was last in doubt
@@ -284,6 +285,7 @@ class World:
     def learn_members(self, pool):
         self.members = {cache.location: cache.name for cache in pool.caches}
         self.moving, self.forsaken, self.cacheless = None, frozenset(), not self.members
+        self.may_be_replaced = frozenset()
 
     def spans(self, name, size):
         """(offset, length) of each island, within so many bytes."""
@@ -294,6 +296,8 @@ class World:
         after, chance = copy.copy(self), random.Random(seed)
         after.ending, after.troubled = ending, self.troubled and ending == TAKEOVER
         after.claims_have_failed = self.claims_have_failed and ending == TAKEOVER
+        if self.shape.mirrored and self.moving and self.moving not in self.members:
+            after.may_be_replaced |= {name for name in self.members if self.disks[name].hurt_since(-math.inf)}
         after.disks = {
             name: disk.left_by(ending, chance.getrandbits(32)) for name, disk in self.disks.items()
         }
