@@ -55,9 +55,8 @@ class Plan:
     discard_dirty: bool = False
     discard_of: list[str] = field(default_factory=list)
     read_only: bool = False  # no backing device is written
-    rescue: bool = (
-        False  # only the dirty data is to go home: no new device comes, and the cache may be read-only
-    )
+    # Only the dirty data is to go home: no new device comes, and the cache may be read-only.
+    rescue: bool = False
     # For a simulated cache device that holds no data, and so cannot be asked: what formatting it gave.
     superblock: "Superblock | None" = None
 

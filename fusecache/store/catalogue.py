@@ -13,9 +13,8 @@ REGIONS = 1 << 32
 
 DeviceId = Annotated[int, msgspec.Meta(ge=0, lt=MAX_BACKINGS)]
 BlockNumber = Annotated[int, msgspec.Meta(ge=0, le=MAX_BACKING_BYTES // BLOCK_BYTES)]
-Intent = Annotated[
-    int, msgspec.Meta(ge=0, lt=MAX_BACKINGS * REGIONS)
-]  # the device times REGIONS, plus a region
+# The device times REGIONS, plus a region.
+Intent = Annotated[int, msgspec.Meta(ge=0, lt=MAX_BACKINGS * REGIONS)]
 Pins = tuple[tuple[BlockNumber, BlockNumber], ...]  # the first block and the end of each
 Id = Annotated[int, msgspec.Meta(ge=0, lt=(1 << 32) - 1)]  # of a user or a group
 

@@ -218,6 +218,7 @@ class Image:
         return (await self.io.run(AwaitedRequest(Op.READ, offset, length))).view()
 
     async def write(self, offset: int, data: Buffer | bytes | bytearray | memoryview) -> None:
+        """A Buffer is not copied, and must never change again: its write may still be on its way."""
         buffer = data if isinstance(data, Buffer) else Buffer.copy_of(data)
         await self.io.run(AwaitedRequest(Op.WRITE, offset, buffer.size, buffer))
 

@@ -1,4 +1,4 @@
-"""An image's chores: time-outs, verdict its device again, and the flushes that let the log forget."""
+"""An image's chores: time-outs, finding its device again, and the flushes that let the log forget."""
 
 import contextlib
 import errno
