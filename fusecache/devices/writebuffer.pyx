@@ -36,13 +36,16 @@ cdef class Held(Io):
             return self.home.guard.send(self)
         self.is_stalled = error != 0
         if not error:
-            self.home.held.remove(self)
-            self.home.guard.held_writes -= 1
-            if self.place.owner == self.home.owner:
-                store_length(self.place, 0)
+            self.leave()
         followers, self.followers = self.followers, []
         for follower in followers:
             follower.passed(error)
+
+    cdef leave(self):
+        self.home.held.remove(self)
+        self.home.guard.held_writes -= 1
+        if self.place.owner == self.home.owner:
+            store_length(self.place, 0)
 
     cdef void lay_over(self, Io read) noexcept:
         cdef uint64_t start = max(self.offset, read.offset)
@@ -189,3 +192,11 @@ def share_write_buffer(unsigned char[::1] memory not None, dict guards not None)
     for owner, guard in guards.items():
         if guard.write_buffer is None:
             guard.write_buffer = WriteBuffer(memory, owner, guard)
+
+
+def forget_failed_writes(Guard guard not None):
+    """For a device none of whose dirty data is needed any more."""
+    cdef Held write
+    for write in list((<WriteBuffer>guard.write_buffer).held) if guard.held_writes else ():
+        if write.is_stalled:
+            write.leave()

@@ -222,7 +222,7 @@ cdef class Entries(Buckets):
     cdef void place(
         self, uint32_t slot, uint64_t word, uint32_t checksum, uint32_t old, int lane, uint32_t twin
     ) noexcept:
-        """Enters a block whose data has been written, in place of its `old` slot if it has one."""
+        """Enters a block whose data is written or buffered, in place of its `old` slot if it has one."""
         cdef bint known = old != NO_SLOT and not self.words[old] & LOST
         self.words[slot], self.checksums[slot] = word, checksum
         self.heat[slot] = self.heat[old] if known else 0

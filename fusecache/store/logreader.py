@@ -46,18 +46,18 @@ class LogReader:
         pages = Buffer.empty(count * BLOCK_BYTES)
         return pages, self._copies[0].begin(Op.READ, number, pages, 0, count)
 
-    async def finish(self, chunk: Chunk, pages: Buffer, transfers: list[AwaitedIo]) -> int:
-        """How many pages in a row some copy has intact; they are then in the buffer."""
+    async def finish(self, chunk: Chunk, pages: Buffer, transfers: list[AwaitedIo]) -> tuple[Buffer, int]:
+        """The pages that some copy has intact, from the first on, and their number."""
         number, count, seed = chunk
         if await first_error(transfers):
-            pages.view()[:] = bytes(pages.size)
+            pages = Buffer(pages.size)  # a read that was given up may yet land in the other
         at = 0
         while (at := at + count_sound(pages, at, count, number + at, seed)) < count:
             if not (page := await self.find_page(number + at, seed)):
                 break
             pages.view()[at * BLOCK_BYTES : (at + 1) * BLOCK_BYTES] = page.view()
             self.mended[number + at] = page
-        return at
+        return pages, at
 
     async def find_draft(self, number: int, seed: int) -> Buffer | None:
         """The longest draft of this page."""

@@ -81,7 +81,7 @@ class Recovery:
         while ahead:
             chunk, pages, transfers = ahead.popleft()
             ahead.extend((each, *self.reader.begin(each)) for each in islice(chunks, 1))
-            sound = await self.reader.finish(chunk, pages, transfers)
+            pages, sound = await self.reader.finish(chunk, pages, transfers)
             if sound < chunk[1]:
                 raise ValueError(f"no copy has page {chunk[0] + sound} intact")
             self._replay(pages, sound)

@@ -35,6 +35,7 @@ cdef class Transfer:
     cdef Twin* twins  # one for each block, or NULL if none has a twin
     cdef readonly uint32_t count
     cdef int pieces
+    cdef bint may_land_late  # a read has failed, and may only have been given up
     cdef bint is_buffered  # somebody waits for its writes, so they may end early
     cdef readonly int error
     cdef readonly bint ended

@@ -3,7 +3,7 @@
 cimport cython
 from cpython.mem cimport PyMem_Free, PyMem_Malloc
 from libc.errno cimport EBADMSG, ENODATA, EROFS
-from libc.string cimport memset
+from libc.string cimport memcpy, memset
 
 from fusecache.devices.core cimport READ, WRITE, Io, new_buffer
 from fusecache.devices.guard cimport Guard
@@ -45,6 +45,7 @@ cdef class Piece(Io):
         self.has_ended = True
         if self.held is not None:
             return self.held.complete(error)
+        self.transfer.may_land_late |= error and self.op == READ
         for at in range(self.first, self.first + (self.length // BLOCK if error else 0)):
             if self.op == READ and self.length > BLOCK:
                 send_piece(self.transfer, READ, at, 1, self.transfer.blocks[at].slot)
@@ -87,7 +88,10 @@ cdef inline bint has_failed(Index index, uint32_t slot) noexcept:
 
 
 cdef class Transfer:
-    """Block i of the buffer belongs to `blocks[i]`. The slots' buckets are held busy until the end."""
+    """Block i of the buffer belongs to `blocks[i]`. The slots' buckets are held busy until the end.
+
+    After a failed read it goes on in a copy of the buffer, which that read can no longer change.
+    """
 
     cdef int prepare(self, Index index, Buffer buffer, size_t start, uint32_t count) except -1:
         cdef uint32_t at
@@ -144,7 +148,12 @@ cdef class Transfer:
         cdef uint32_t at
         cdef Listener listener = self.listener
         self.pieces -= 1
-        if self.pieces or self.review():
+        if self.pieces:
+            return 0
+        if self.may_land_late:
+            left, self.buffer, self.may_land_late = self.buffer, new_buffer(self.buffer.size), False
+            memcpy(self.buffer.data, left.data, left.size)
+        if self.review():
             return 0
         self.conclude()
         for at in range(self.count):
@@ -242,7 +251,7 @@ cdef class Fetch(Transfer):
 
 
 cdef class Append(Transfer):
-    """Writes blocks to new slots, and enters each in the index once its data has been written.
+    """Writes blocks to new slots, and enters each in the index once its data is written or buffered.
 
     A block in a paired lane is written twice, and fails if either write does.
     """

@@ -7,7 +7,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.store.geometry import BLOCK_BYTES
-from tests.rig import KIB, MIB, Rig, noise
+from tests.rig import KIB, MIB, Rig, noise, refused
 
 OLD, NEW = noise(16 * KIB, 1), noise(BLOCK_BYTES, 2)
 SECONDS = 0.001
@@ -74,6 +74,9 @@ async def test_a_successor_makes_the_writes_that_never_arrived(autojump_clock):
         fail_data_writes(rig, image)
         await image.write(0, NEW)
     rig.caches[0].heal()
+    rig.caches[0].fail(Op.READ)
+    await refused(rig, None, "cannot read c0")
+    rig.caches[0].heal()
     async with rig.until_crash() as image:
         assert await image.read(0, len(NEW)) == NEW
         await image.flush()
@@ -107,6 +110,5 @@ async def test_a_write_that_keeps_failing_is_home_when_its_fsync_returns(code, a
             NEW,
             OLD,
         )
-        rig.caches[0].heal()
         await trio.sleep(60)
         assert image.store and not image.store.caches[0].device.held_writes

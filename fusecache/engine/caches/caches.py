@@ -112,8 +112,9 @@ class Caches:
     def take_store(self, store: Store | None) -> None:
         """Goes over to a loaded store and its catalogue. Its tasks wait for `run_store`."""
         self._store_tasks.cancel()
-        self.store, self.reclaim, self.mirror = store, None, None
-        self._share_write_buffer()
+        had_store, self.store, self.reclaim, self.mirror = self.store is not None, store, None, None
+        if store or had_store:  # a server that finds no cache must leave the buffer to the next
+            self._share_write_buffer()
         self.settings.dirty_copies = 2 if store and store.superblock.mirrored else 1
         if store is not None:
             self.catalogue = store.catalogue

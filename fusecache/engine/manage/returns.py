@@ -12,6 +12,7 @@ import trio
 from msgspec.structs import replace
 
 from fusecache.devices.guard import Guard
+from fusecache.devices.writebuffer import forget_failed_writes
 from fusecache.engine.caches.probe import is_current, probe, require_quiet
 from fusecache.engine.identity.matching import same_location
 from fusecache.engine.identity.members import Found
@@ -95,6 +96,7 @@ async def _get_ready(pool: Pool, cache: Cache, location: str, at_once: bool = Fa
     """Returns the devices that can come back. Those of a pool that has stopped do so only together."""
     store = pool.store
     assert store is not None
+    _spare_bad_sectors(pool, store)
     labels = {cache: await probe(pool.devices, cache, store, location)}
     if store.failed:
         for other in _failed(pool):
@@ -102,6 +104,16 @@ async def _get_ready(pool: Pool, cache: Cache, location: str, at_once: bool = Fa
         for image in list(pool.images.values()):
             await _leave(image, at_once)
     return labels
+
+
+def _spare_bad_sectors(pool: Pool, store: Store) -> None:
+    """A buffered write that cannot be made would fail every probe. A log that has stopped goes on calling it
+    dirty, so then it is needed until the claims distrust that log.
+    """
+    is_in_use = store.failed and any(image.store for image in pool.images.values())
+    for cache in () if is_in_use else _failed(pool):
+        if store.failed or not store.index.bucket_dirty[cache.buckets].any():
+            forget_failed_writes(cache.device)
 
 
 async def _take_back(pool: Pool, labels: dict[Cache, Label]) -> None:

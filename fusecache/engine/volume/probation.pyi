@@ -1,7 +1,5 @@
 from typing import final
 
-PROBATION_BYTES: int
-
 @final
 class Probation:
     @property

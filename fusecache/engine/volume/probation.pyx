@@ -9,8 +9,6 @@ from fusecache.store.buckets cimport BLOCK
 cdef enum:
     IDLE_SECONDS = 10
 
-PROBATION_BYTES = FRAMES * BLOCK
-
 
 @cython.final
 cdef class Probation:

@@ -186,6 +186,8 @@ cdef class Reader(Ahead):
             if request.backing_error and not has_shunned(request):
                 return request.stall(BAD_BACKING)
             return request.stall(BAD_BLOCK)
+        if request.fetch is not None and request.fetch.buffer is not request.buffer:
+            follow_fetch(request)
         if request.underlays is not None:
             fill_gaps(request)
         if append is not None and append.cancelled:
@@ -231,6 +233,18 @@ cdef bint has_shunned(Request request) noexcept:
         if request.fetch.blocks[at].verdict == SHUNNED:
             return True
     return False
+
+
+cdef void follow_fetch(Request request) noexcept:
+    """Its fetch has moved to another buffer, which lacks what came from elsewhere."""
+    cdef Buffer moved = request.fetch.buffer
+    cdef size_t at
+    for at in range(request.fetch.count):
+        if request.fetch.blocks[at].slot == NO_SLOT:
+            memcpy(moved.data + at * BLOCK, request.buffer.data + at * BLOCK, BLOCK)
+    request.buffer = moved
+    if request.append is not None:
+        request.append.buffer = moved
 
 
 cdef int fill_gaps(Request request) except -1:

@@ -30,7 +30,7 @@ cdef class Request(Listener):
         raise NotImplementedError
 
     cpdef defer(self):
-        """Must see to it that a task calls `Image.resume` with this request."""
+        """Must see to it that a task calls `Dispatch.resume` with this request."""
         raise NotImplementedError
 
     def view(self):

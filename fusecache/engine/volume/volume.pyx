@@ -1,6 +1,6 @@
 """The compiled side of an image: starts its requests, and serves cached writes with no task.
 
-Whatever has to wait, or has gone wrong, is deferred to `Image.resume`. `writers` lets one write at a time
+Whatever has to wait, or has gone wrong, is deferred to `Dispatch.resume`. `writers` lets one write at a time
 change a block, and `backing_writers` does the same for writes to the backing device.
 """
 
