@@ -7,7 +7,7 @@ import trio
 
 from fusecache.devices.core import Op
 from fusecache.store.geometry import data_offset
-from fusecache.store.index import WORD_BLOCK, WORD_DIRTY
+from fusecache.store.index import WORD_BLOCK, WORD_DIRTY, WORD_TWIN
 from tests.crash import causes, workload
 from tests.crash.world import BLOCK, TAKEOVER
 
@@ -140,6 +140,6 @@ def rot(life):
             name for name, image in life.pool.images.items() if image.volume.device_id == word >> 40 & 0xFF
         )
         life.note(f"rot in block {word & WORD_BLOCK} of {name}, slot {slot}")
-        # A block that has only just turned clean is dirty again after a crash.
-        if word & WORD_DIRTY or store.log.has_work:
+        # A block that has only just turned clean is dirty again after a crash, and a twin may be left alone.
+        if word & (WORD_DIRTY | WORD_TWIN) or store.log.has_work:
             world.damaged |= {(name, word & WORD_BLOCK)}

@@ -6,6 +6,7 @@ import pytest
 import trio
 
 from fusecache.devices.core import Op
+from fusecache.engine.image.attachment import grow
 from fusecache.engine.manage.register_cache import remove_cache
 from fusecache.engine.writeback.cleaner import CleaningError
 from tests.rig import MIB, Rig, fails, noise
@@ -141,3 +142,24 @@ async def test_a_failed_write_voids_only_the_writeback_that_it_overlaps(
         with pytest.raises(CleaningError) if stays_dirty else contextlib.nullcontext():
             await image.cleaner.settle(unsettled)
         assert image.dirty_bytes == 4096 * (1 + stays_dirty)
+
+
+@pytest.mark.parametrize("start", [0, 4 * MIB])
+async def test_a_discard_to_the_end_spares_what_a_growth_has_added_meanwhile(start, autojump_clock):
+    size = 4 * MIB + 512
+    rig = Rig(size=size)
+    rig.disk.poke(size - 512, OLD[:512])
+    async with rig.image("writeback", writeback_running=0) as image:
+        real = image.discards._run
+
+        async def grow_first(job):
+            if job.end == size:
+                rig.disk.resize(size + 512)
+                await grow(image)
+                await image.write(size, NEW[:512])
+                await image.flush()
+            await real(job)
+
+        image.discards._run = grow_first
+        await image.discard(start, size - start)
+        assert await image.read(size - 512, 1024) == bytes(512) + NEW[:512]

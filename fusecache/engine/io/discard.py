@@ -95,9 +95,9 @@ class Discards:
         half = inner_start + (inner_end - inner_start) // (2 * BLOCK_BYTES) * BLOCK_BYTES
         is_most = 2 * (inner_end - inner_start) > self._volume.size_bytes and half > inner_start
         for start, stop in pairwise((inner_start, half, inner_end) if is_most else (inner_start, inner_end)):
-            await self._run(_Discard(request, start, stop))
+            await self._run(job := _Discard(request, start, stop))
         # These come last, since they cannot be refused halfway: they might land on a later write.
-        for start, stop in ((offset, inner_start), (inner_end, end)):
+        for start, stop in ((offset, inner_start), (job.end, end)):
             if start < stop:
                 await self._writes.write_zeros(start, stop - start)
 
@@ -163,6 +163,10 @@ class Discards:
         await self._volume.writers.acquire(*job.blocks)
         job.held = job.blocks
         try:
+            if job.end != self._volume.size_bytes:  # the image may have grown, and its short last block too
+                job.end -= job.end % BLOCK_BYTES
+            if job.start == job.end:
+                return
             await self._modified.admit_changes()
             try:
                 await self._zero(job, await self._fallback.working_store())
