@@ -91,8 +91,6 @@ async def activate(store: Store, known_losses: int = 0, known_generation: int = 
     """
     log = store.log
     await _complete_twins(store)
-    if store.recovered.rewrites:
-        await log.flush()  # a draft that has been checked goes back without its doubt
     for number, page in store.recovered.rewrites.items():
         await log.write_pages(log.copies, number, page)
     if mended := sum(number < store.recovered.flushed for number in store.recovered.rewrites):
@@ -104,8 +102,9 @@ async def activate(store: Store, known_losses: int = 0, known_generation: int = 
     await log.flush()
     store.is_settled = True
     generation = max(store.superblock.generation, known_generation)
+    epoch = store.recovered.epoch or log.next_epoch()
     await log.save(
-        new_epoch=True,
+        epochs=(*(each for each in store.superblock.epochs if each[0] < epoch[0]), epoch),
         has_drafts=store.index.checksummed,
         members=_members(store, mended=False),
         losses=known_losses,

@@ -240,16 +240,17 @@ class Log:
             self._marks[cache] = cache.device.begin(Op.WRITE, MARK_OFFSET, BLOCK_BYTES, mark)
             cache.metadata_bytes += BLOCK_BYTES
 
-    async def save(self, *, new_epoch: bool = False, **changes: Any) -> None:
+    def next_epoch(self, first_records: bytes = b"") -> tuple[int, int]:
+        """Its first page and its seed. Two starts that disagree on that page must not share a seed."""
+        old = self.superblock
+        return self.head, token_of(old.generation.to_bytes(8, "little") + first_records, old.token)
+
+    async def save(self, **changes: Any) -> None:
         """Writes the superblocks, with these changes."""
         async with self._turns:
             await self._supersede_drafts()
             await first_error(list(self._marks.values()))
             self._marks.clear()
-            if new_epoch:
-                old = self.superblock
-                seed = token_of(old.generation.to_bytes(8, "little"), old.token)
-                changes["epochs"] = (*(each for each in old.epochs if each[0] < self.head), (self.head, seed))
             await self._save(**changes)
 
     async def advance(self) -> None:

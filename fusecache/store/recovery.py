@@ -18,7 +18,7 @@ from fusecache.store.lastbatch import Arrivals, check_arrivals
 from fusecache.store.log import Log
 from fusecache.store.logreader import CHUNKS_AHEAD, LogReader, UnreadableError
 from fusecache.store.mark import read_mark
-from fusecache.store.pages import Ending, header_of, make_draft, payload_of, replay_pages
+from fusecache.store.pages import header_of, make_draft, payload_of, replay_pages
 from fusecache.store.sweep import Sweep
 
 Progress = Callable[[int, int], None]
@@ -39,10 +39,7 @@ class Recovered:
     flushed: int  # the commit mark
     rewrites: dict[int, Buffer] = field(default_factory=dict)  # pages that some copy may lack
     arrivals: Arrivals = field(default_factory=Arrivals)  # of the last batch
-
-
-def _is_draft(batch: list[Buffer]) -> bool:
-    return bool(batch) and header_of(batch[-1], 0)["ends_batch"] == Ending.IS_DRAFT
+    epoch: tuple[int, int] | None = None  # the next one, if its first page holds what a draft had
 
 
 class Recovery:
@@ -55,6 +52,7 @@ class Recovery:
         self._catalogue: list[bytes] = []
         self._unmarked: dict[int, Buffer] = {}
         self._arrivals = Arrivals()
+        self._epoch: tuple[int, int] | None = None
 
     async def run(self, data_arrived: bool) -> Recovered:
         """Raises ValueError for a log that is damaged in every copy."""
@@ -66,13 +64,13 @@ class Recovery:
         if flushed > end:
             raise ValueError("it is longer than its place")
         await self._replay_marked(flushed)
-        if await self._replay_unmarked(end, data_arrived):
-            await self._replay_draft(drafted_bytes if log.head == flushed else 0, data_arrived)
+        await self._replay_unmarked(end, data_arrived)
+        await self._replay_draft(drafted_bytes if log.head == flushed else 0, data_arrived)
         log.catalogue.replay(b"".join(self._catalogue))
         if not superblock.log_start <= log.sweep.whole_from <= log.sweep.sweep_from <= log.head:
             raise ValueError("its checkpoint lies outside it")
         rewrites = {number: page for number, page in self.reader.mended.items() if number < log.head}
-        return Recovered(flushed, rewrites | self._unmarked, self._arrivals)
+        return Recovered(flushed, rewrites | self._unmarked, self._arrivals, self._epoch)
 
     async def _replay_marked(self, flushed: int) -> None:
         start = self._log.head
@@ -94,8 +92,7 @@ class Recovery:
         self._log.head += count
         self._log.sweep = Sweep(last["whole_from"], last["sweep_from"], last["cursor"])
 
-    async def _replay_unmarked(self, end: int, data_arrived: bool) -> bool:
-        """Returns whether a draft may follow."""
+    async def _replay_unmarked(self, end: int, data_arrived: bool) -> None:
         seed = self._log.superblock.epochs[-1][1]
         whole: list[Buffer] = []
         partial: list[Buffer] = []
@@ -108,19 +105,18 @@ class Recovery:
             partial.append(page)
             if header_of(page, 0)["ends_batch"]:
                 whole, partial = partial, []
-            if _is_draft(whole):  # a start that was cut short has put it here
-                break
         if whole and (data_arrived or await self._is_followed(whole) or await self._has_its_data(whole)):
             self._accept(whole)
-            return not _is_draft(whole)
-        return True
 
     async def _is_followed(self, batch: list[Buffer]) -> bool:
         seed = self._log.superblock.epochs[-1][1]
         return await self.reader.find_draft(self._log.head + len(batch), seed) is not None
 
     async def _replay_draft(self, marked_bytes: int, data_arrived: bool) -> None:
-        """The draft becomes the log's last page, whole or as far as earlier drafts vouch for it."""
+        """The draft becomes the log's last page, whole or as far as earlier drafts vouch for it.
+
+        That page opens the next epoch, since some copy may have a dropped batch under its number in this one.
+        """
         log, seed = self._log, self._log.superblock.epochs[-1][1]
         page = await self.reader.find_draft(log.head, seed)
         records = payload_of(page, 0) if page else b""
@@ -129,9 +125,8 @@ class Recovery:
         if page and not (len(records) == marked_bytes or data_arrived or await self._has_its_data([page])):
             records = records[: header_of(page, 0)["first_slot"]]
         if page and records:
-            # After a takeover the data may be unflushed still, so the page keeps its doubt.
-            sure_bytes = header_of(page, 0)["first_slot"] if data_arrived else len(records)
-            self._accept([make_draft(records, sure_bytes, log.head, seed, log.sweep.state)])
+            self._epoch = log.next_epoch(records)
+            self._accept([make_draft(records, len(records), *self._epoch, log.sweep.state)])
 
     def _accept(self, batch: list[Buffer]) -> None:
         for page in batch:

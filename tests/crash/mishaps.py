@@ -97,6 +97,7 @@ async def another_identity(life):
     """A clone lies at the remembered path, or is named at another. Nobody has vouched for it."""
     world, chance = life.world, life.chance
     name = chance.choice(world.registered)
+    world.cloned, world.to_trust = world.cloned - {name}, world.to_trust - {name}
     disk, plan = world.disks[name], life.plan()
     if disk.is_address:
         return
