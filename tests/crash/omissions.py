@@ -224,6 +224,12 @@ OMISSIONS = {
         share_write_buffer, Caches._share_write_buffer, instead=in_the_servers_own_memory
     ),
     "check of the last draft's data": Omission(Recovery._has_its_data, Recovery._replay_draft, instead=yes),
+    "new epoch for a recovered draft": Omission(
+        Log.next_epoch,
+        Recovery._replay_draft,
+        "old member after half a start",
+        lambda real, log, records: (log.head, log.superblock.epochs[-1][1]),
+    ),
     "draft of an fsync": Omission(
         Drafts.commit, Flushes.begin, instead=lambda real, drafts, position, done: done(True)
     ),

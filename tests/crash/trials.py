@@ -431,6 +431,28 @@ def mishap_after(mishap, *lives, copy_between=False):
     return function
 
 
+async def old_member_after_half_a_start(trial):
+    """A batch that supersedes a draft is cut short. So is the next start, and one member misses even that."""
+
+    async def script(life):
+        async with life.serving() as pool:
+            await _prepare(life, [fill])
+            image = pool.images["d0"]
+            await pool.store.log.settle()
+            await workload.write(life, image, life.world.spans("d0", image.size_bytes)[1][0], BLOCK)
+            await workload.flush(life, image)
+            with trial.cutting(life, serving=False):
+                await pool.set("copy_gc_enabled", 0)
+            life.cut()
+
+    await format_caches(trial.world)
+    await trial.live(script)
+    for torn in list(trial.cuts):
+        torn.old_copies, trial.cuts = (torn.copy_caches(0),), []
+        await trial.live(trial.cut_start, torn)
+        await trial.suffer(mishaps.an_old_copy)
+
+
 async def _use_a_mirror(trial, script):
     trial.world = World.new(MIRROR, trial.chance)
     trial.world.sheltered = True
@@ -520,6 +542,7 @@ TRIALS = {
     "old copy after a drain": mishap_after(
         mishaps.an_old_copy, [_rewrite, _copy_the_cache, _rewrite, _drain_all, _crash]
     ),
+    "old member after half a start": old_member_after_half_a_start,
     "consent for one image": mishap_after(mishaps.consent_for_one_image, [fill]),
     "recover from a read-only cache": mishap_after(mishaps.a_read_only_cache, [fill]),
     "stop with a failing flush": mishap_after(mishaps.another_content, [_detach_all, _drop_unflushed_writes]),
