@@ -168,3 +168,18 @@ async def test_a_stop_that_cuts_an_attempt_short_does_not_blame_the_device(autoj
         await trio.sleep(1)
     assert image.backing.absence == "it has not answered yet"
     assert "serving only what is cached" not in caplog.text
+
+
+async def test_a_cache_that_one_claim_shows_to_be_old_is_not_trusted_for_a_disk_without_one(autojump_clock):
+    rig = Rig()
+    other = rig.add("other", 16 * MIB, tells_modified=False)
+    other.poke(3 * MIB + 8 * KIB, DATA)
+    async with rig.pool() as pool:
+        await (await add_backing(pool, "other", "other", {})).read(3 * MIB + 8 * KIB, len(DATA))
+    old = rig.caches[0].copy()
+    async with rig.pool() as pool:
+        await pool.images["other"].write(3 * MIB + 8 * KIB, OTHER)
+    del rig.host.claims[other.identity]
+    rig.host.devices["c0"] = old
+    async with rig.pool() as pool:
+        assert await pool.images["other"].read(3 * MIB + 8 * KIB, len(OTHER)) == OTHER

@@ -39,6 +39,15 @@ class History:
             self.own = claim
 
 
+def share_signs_of_age(histories: list[History]) -> None:
+    """Among a pool's devices: if one's claim shows the cache to be old, it is so for those with none."""
+    if newer := next((each.newer_cache for each in histories if each.newer_cache), None):
+        for each in histories:
+            if not each.claims:
+                claim = Claim(newer.pool, newer.caches, newer.losses, generation=newer.generation)
+                each.newer_cache = each.claims[each.claim_name] = claim
+
+
 def _dirtier(claim: Claim, other: Claim | None) -> Claim:
     return other if other and other.dirty else claim
 

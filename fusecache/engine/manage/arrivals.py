@@ -11,6 +11,7 @@ import trio
 
 from fusecache.devices.uri import shown
 from fusecache.engine.identity.cases import STRANGER, Overrides, RefusedError, Verdict, judge
+from fusecache.engine.identity.history import share_signs_of_age
 from fusecache.engine.identity.matching import Match, compare, describe, is_remembered_location, is_twin
 from fusecache.engine.image import connect
 from fusecache.engine.image.examine import Examined, examine, examine_absent, examine_new
@@ -175,6 +176,7 @@ class Arrivals:
 
     async def _judge(self) -> None:
         pool, arrivals = self._pool, self.by_name
+        share_signs_of_age([each.examined.facts.history for each in arrivals.values() if each.image])
         pool.forfeited = self._plan.consent.choose([name for name in arrivals if self._is_in_trouble(name)])
         has_any_device = any(each.examined.device for each in arrivals.values())
         refusals = {}
