@@ -426,3 +426,33 @@ async def test_a_scrub_yields_to_users(autojump_clock):
             nursery.start_soon(use, image)
             assert await seconds_of_a_scrub() > 5 * alone
             done.set()
+
+
+async def test_a_lone_copy_that_rotted_before_the_start_fails_its_reads_and_no_fsync(autojump_clock):
+    rig = mirrored()
+    async with paused(rig) as image:
+        await image.write(MIB, DATA)
+        await image.flush()
+        copies = places(rig, DATA)
+    async with paused(rig) as image:
+        first = image.store.index.slot_of(0, MIB // BLOCK)
+        image.store.index.shed(np.array([first], np.uint32))
+        for disk, offset in copies:
+            disk.rot(offset)
+    async with paused(rig) as image:
+        await image.write(0, DATA)
+        await image.flush()
+        await fails(image.read(MIB, BLOCK))
+
+
+async def test_a_copy_on_a_device_that_had_failed_does_not_make_another_dispensable(autojump_clock):
+    rig = mirrored(4 * MIB, 4 * MIB, 4 * MIB)
+    async with rig.until_crash("writeback", writeback_running=0) as image:
+        for at in range(3):
+            await image.write(at * MIB, DATA)
+        await image.flush()
+        image.store.shed_doubted_copies = trio.sleep_forever
+        image.store.fail(rig.running.caches[1], "a flush failed")
+        await image.store.log.save()
+    del rig.host.devices["c2"]
+    await refused(rig, Plan(["c0", "c1"], without=["cache2"]), "--discard-dirty-data")

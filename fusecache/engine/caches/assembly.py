@@ -244,7 +244,11 @@ def dirty_ranges_on(store: Store, cache: Cache) -> dict[str, Ranges]:
     words = index.slot_words[first : cache.buckets.stop * size]
     slots = (np.flatnonzero(words & np.uint64(WORD_DIRTY | WORD_LOST)) + first).astype(np.uint32)
     working = [each for each in store.caches.values() if each.working]
-    words = index.slot_words[slots[~twins.lie_on(index, index.other_copies(slots), working)]]
+    return _ranges_of(store, slots[~twins.lie_on(index, index.other_copies(slots), working)])
+
+
+def _ranges_of(store: Store, slots: twins.Slots) -> dict[str, Ranges]:
+    words = store.index.slot_words[slots]
     devices = device_of(words)
     records = {int(device): store.catalogue.backings[int(device)] for device in np.unique(devices)}
     return {
@@ -253,11 +257,23 @@ def dirty_ranges_on(store: Store, cache: Cache) -> dict[str, Ranges]:
     }
 
 
+def _at_stake_without(store: Store, cache: Cache) -> dict[str, Ranges]:
+    """In a mirror, a copy on a device that had failed may never have arrived, and this one had the other."""
+    held, sound = dirty_ranges_on(store, cache), store.sound_caches
+    for doubted in store.caches.values() if store.superblock.mirrored else ():
+        if doubted.present and doubted not in sound:
+            slots, others = twins.copies_in(store.index, twins.dirty_buckets_of(store.index, doubted))
+            lone = slots[~twins.lie_on(store.index, others, sound)]
+            for name, ranges in _ranges_of(store, lone).items():
+                held.setdefault(name, Ranges()).update(ranges)
+    return held
+
+
 def refuse_losses(assembly: Assembly, without: Sequence[str], may_lose: Callable[[str], bool]) -> None:
     """After the store was loaded: refuses to go on without a device, unless the user has said so."""
     store = assembly.store
     for cache in assembly.missing if store else ():
-        held = dirty_ranges_on(store, cache) if store else {}
+        held = _at_stake_without(store, cache) if store else {}
         if (cache.name in without and all(map(may_lose, held))) or (assembly.degraded and not held):
             continue
         if store and store.superblock.mirrored and not held:

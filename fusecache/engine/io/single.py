@@ -1,15 +1,17 @@
 """What an fsync owes the writes that should have two copies in the cache, and have only one."""
 
-import contextlib
+import errno
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fusecache.engine.backing.cached import Cached
+from fusecache.engine.backing.cached import Cached, blocks_of
+from fusecache.engine.ranges import Ranges
 from fusecache.engine.writeback.batches import MOST_PARCEL_BLOCKS, RunCursor, Runs
 from fusecache.engine.writeback.cleaner import Cleaner, CleaningError, Unsettled
 from fusecache.store import twins
 from fusecache.store.store import Store
+from fusecache.store.transfer import Fetch
 from fusecache.store.words import block_of, device_of
 from fusecache.turns import Turns
 
@@ -50,9 +52,29 @@ class SingleCopies:
     async def _write(self, blocks: NDArray[np.int64]) -> None:
         """Another request's failure, such as a refused discard's, voids a pass; so it is tried again."""
         for _ in range(ATTEMPTS - 1):
-            with contextlib.suppress(CleaningError):
+            try:
                 return await self._write_once(blocks)
+            except CleaningError as error:
+                blocks = np.setdiff1d(blocks, await self._rotten_since_before_the_start(error.ranges))
         return await self._write_once(blocks)
+
+    async def _rotten_since_before_the_start(self, ranges: Ranges) -> list[int]:
+        """Reads report those blocks. No later fsync could save them, and each would fail for ever."""
+        store, found = self._cached.store, list[int]()
+        for start, length in ranges:
+            first, end = blocks_of(start, length)
+            for block in range(first, end):
+                slot = store.index.slot_of(self._volume.device_id, block) if store else None
+                if store and slot is not None and self._is_recovered(store, slot):
+                    fetch = Fetch(store.index, np.array([slot], np.uint32))
+                    await fetch.wait()
+                    found += [block] * (fetch.error == errno.EBADMSG)
+        return found
+
+    @staticmethod
+    def _is_recovered(store: Store, slot: int) -> bool:
+        is_old = not store.index.bucket_dirtied_at[slot >> store.index.bucket_shift]
+        return is_old and store.cache_of(slot) in store.sound_caches
 
     async def _write_once(self, blocks: NDArray[np.int64]) -> None:
         cursor, unsettled = RunCursor(Runs.of_blocks(blocks)), Unsettled()
