@@ -428,13 +428,13 @@ async def test_a_scrub_yields_to_users(autojump_clock):
             done.set()
 
 
-async def test_a_lone_copy_that_rotted_before_the_start_fails_its_reads_and_no_fsync(autojump_clock):
+async def test_a_lone_copy_that_rotted_before_a_takeover_fails_its_reads_and_no_fsync(autojump_clock):
     rig = mirrored()
     async with paused(rig) as image:
         await image.write(MIB, DATA)
         await image.flush()
         copies = places(rig, DATA)
-    async with paused(rig) as image:
+    async with rig.until_crash(power_cut=False) as image:
         first = image.store.index.slot_of(0, MIB // BLOCK)
         image.store.index.shed(np.array([first], np.uint32))
         for disk, offset in copies:
