@@ -12,9 +12,9 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memset
 
 import logging
+import math
 import os
 from collections import deque
-from math import inf
 
 import trio
 
@@ -149,7 +149,7 @@ cdef class Ring:
                 return
             if io_uring_submit(uring) <= 0:
                 # The kernel is short of memory or of room for completions; the entries stay queued.
-                if self.sleep.deadline == inf:
+                if self.sleep.deadline == math.inf:
                     trio.lowlevel.current_trio_token().run_sync_soon(self.retry_soon)
                 return
 
