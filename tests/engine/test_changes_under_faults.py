@@ -10,7 +10,8 @@ from fusecache.engine.manage.register_backing import add_backing, remove_backing
 from fusecache.engine.manage.register_cache import add_cache, remove_cache
 from fusecache.engine.plan import Plan
 from fusecache.errors import FusecacheError
-from tests.rig import KIB, MIB, Rig, fails, noise, refused
+from fusecache.store import lifecycle
+from tests.rig import KIB, MIB, Rig, fails, leave_dirty, noise, refused
 
 DATA, OTHER = noise(64 * KIB), noise(64 * KIB, 1)
 
@@ -183,3 +184,27 @@ async def test_a_cache_that_one_claim_shows_to_be_old_is_not_trusted_for_a_disk_
     rig.host.devices["c0"] = old
     async with rig.pool() as pool:
         assert await pool.images["other"].read(3 * MIB + 8 * KIB, len(OTHER)) == OTHER
+
+
+async def test_an_old_copy_stays_known_through_a_crash_though_its_disk_has_moved(autojump_clock, monkeypatch):
+    rig, activate = Rig(), lifecycle.activate
+    rig.disk.identity, rig.disk.tells_modified = "path:disk", False
+    await leave_dirty(rig, DATA, 3 * MIB + 8 * KIB)
+    old = rig.caches[0].copy()
+    await leave_dirty(rig, OTHER, 3 * MIB + 8 * KIB)
+    rig.host.devices["moved"], rig.disk.identity = rig.host.devices.pop("disk"), "path:moved"
+    async with rig.image(plan=Plan(["c0"], [("data", "moved")], trust=["data"])) as image:
+        await image.drain()
+    rig.host.devices["c0"] = old
+
+    async def activate_and_die(*arguments):
+        await activate(*arguments)
+        raise ZeroDivisionError
+
+    plan = Plan(["c0"], [("data", "moved")], discard_of=["data"])
+    with monkeypatch.context() as patches, pytest.raises(ZeroDivisionError):
+        patches.setattr(lifecycle, "activate", activate_and_die)
+        async with rig.image(plan=plan):
+            pass
+    async with rig.image(plan=Plan(["c0"], [("data", "moved")])) as image:
+        assert await image.read(3 * MIB + 8 * KIB, len(OTHER)) == OTHER

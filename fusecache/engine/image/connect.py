@@ -25,10 +25,14 @@ logger = logging.getLogger("fusecache")
 
 
 async def distrust_old_copy(image: Image, examined: Examined, verdict: Verdict) -> None:
-    """Must precede a start's first write, which may make the cache as new as the claim."""
+    """Must precede a start's first write, which may make the cache as new as the claim.
+
+    The claim that shows its age may lie under a former name. Another pool's or image's is not replaced yet.
+    """
     history = examined.facts.history
-    if history.newer_cache and history.claims.get(history.claim_name) is history.newer_cache:
-        image.claim.adopt(history.claim_name, history.newer_cache)
+    newer, claim = history.newer_cache, history.claims.get(history.claim_name, history.newer_cache)
+    if newer and claim and (claim is newer or (claim.pool == newer.pool and claim.image in ("", image.name))):
+        image.claim.adopt(history.claim_name, max(claim, newer, key=lambda each: each.generation))
         await image.claim.renew(
             trust="nothing" if verdict.dirty_ends_at == 0 else "dirty", samples=examined.samples
         )
